@@ -1,0 +1,30 @@
+//! Limits that both ends enforce.
+
+/// The unit in which reads are cached and tracked.
+pub const BLOCK_BYTES: u64 = 4096;
+pub const MAX_FILE_BYTES: u64 = 1 << 50;
+pub const MAX_NAME_BYTES: usize = 255;
+pub const MAX_SYMLINK_BYTES: usize = 4095;
+/// The most names that one file can have.
+pub const MAX_LINKS: u32 = 65_000;
+pub const MAX_XATTR_NAME_BYTES: usize = 255;
+/// The names and values of one inode's extended attributes together.
+pub const MAX_XATTR_TOTAL_BYTES: usize = 128 << 10;
+pub const MAX_VOLUME_NAME_BYTES: usize = 128;
+pub const MAX_LABEL_BYTES: usize = 1024;
+pub const COMMIT_ID_BYTES: usize = 16;
+
+/// Inode numbers stay below this, so that JavaScript's numbers hold them exactly.
+pub const INO_LIMIT: u64 = 1 << 53;
+
+/// The longest range that one `Read` may ask for.
+pub const MAX_READ_BYTES: u64 = 2 << 20;
+/// A commit part is sent once it has grown to this size.
+pub const COMMIT_PART_BYTES: usize = 1 << 20;
+/// No message in either direction is larger.
+pub const MAX_MESSAGE_BYTES: usize = 4 << 20;
+
+/// Whether a volume may be called `name`.
+pub fn is_valid_volume_name(name: &str) -> bool {
+    (1..=MAX_VOLUME_NAME_BYTES).contains(&name.len()) && !name.chars().any(char::is_control)
+}
