@@ -2,7 +2,7 @@
 
 /// The unit in which reads are cached and tracked.
 pub const BLOCK_BYTES: u64 = 4096;
-pub const MAX_FILE_BYTES: u64 = 1 << 50;
+pub const MAX_FILE_BYTES: u64 = 1 << 46;
 pub const MAX_NAME_BYTES: usize = 255;
 pub const MAX_SYMLINK_BYTES: usize = 4095;
 /// The most names that one file can have.
