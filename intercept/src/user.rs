@@ -1,0 +1,70 @@
+//! A program's memory, reached as the kernel reaches it: a bad address is `EFAULT`, not a crash.
+//!
+//! Addresses are those that the program passed to a system call, so the program has lent that
+//! memory for the length of the call. Faults are caught by [`crate::fault`].
+
+#![allow(unsafe_code)]
+
+use core::mem::MaybeUninit;
+
+use crate::arch::memory;
+use crate::errno::{EFAULT, ENAMETOOLONG, Result};
+
+/// A type that is nothing but its bytes.
+///
+/// # Safety
+/// It has no padding, and every bit pattern is a valid value.
+pub unsafe trait Plain: Copy {}
+
+macro_rules! plain {
+    ($($integer:ty)*) => { $(
+        // SAFETY: true of every integer.
+        unsafe impl Plain for $integer {}
+    )* };
+}
+
+plain!(u8 u16 u32 u64 usize i8 i16 i32 i64 isize);
+
+// SAFETY: an array adds no padding to its elements.
+unsafe impl<T: Plain, const N: usize> Plain for [T; N] {}
+
+/// Copies between ranges that do not overlap. After a fault, some of the bytes may have arrived.
+#[inline]
+pub fn copy(to: usize, from: usize, len: usize) -> Result<()> {
+    // SAFETY: the destination is lent by the program, or is a buffer of the caller's.
+    if unsafe { memory::copy(to, from, len) } { Ok(()) } else { Err(EFAULT) }
+}
+
+#[inline]
+pub fn read(address: usize, into: &mut [u8]) -> Result<()> {
+    copy(into.as_mut_ptr() as usize, address, into.len())
+}
+
+#[inline]
+pub fn write(address: usize, from: &[u8]) -> Result<()> {
+    copy(address, from.as_ptr() as usize, from.len())
+}
+
+#[inline]
+pub fn read_value<T: Plain>(address: usize) -> Result<T> {
+    let mut value = MaybeUninit::<T>::uninit();
+    copy(value.as_mut_ptr() as usize, address, size_of::<T>())?;
+    // SAFETY: every byte was written, and any bytes make a `Plain` value.
+    Ok(unsafe { value.assume_init() })
+}
+
+#[inline]
+pub fn write_value<T: Plain>(address: usize, value: &T) -> Result<()> {
+    copy(address, core::ptr::from_ref(value) as usize, size_of::<T>())
+}
+
+/// Borrows a C string in place, without its NUL, for the length of the current call.
+#[inline]
+pub fn c_string<'a>(address: usize, max_len: usize) -> Result<&'a [u8]> {
+    let len = memory::string_length(address, max_len).ok_or(EFAULT)?;
+    if len > max_len {
+        return Err(ENAMETOOLONG);
+    }
+    // SAFETY: these bytes were just read, and the program has lent them.
+    Ok(unsafe { core::slice::from_raw_parts(address as *const u8, len) })
+}
