@@ -22,7 +22,7 @@ const LINK_ARGUMENTS: [&str; 7] = [
 ];
 
 fn main() -> Result<(), Box<dyn Error>> {
-    let workspace = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
+    let workspace = Path::new("..");
     for input in INPUTS {
         println!("cargo::rerun-if-changed={}", workspace.join(input).display());
     }
@@ -31,7 +31,7 @@ fn main() -> Result<(), Box<dyn Error>> {
 
     let mut cargo = Command::new(env::var("CARGO")?);
     cargo
-        .current_dir(&workspace)
+        .current_dir(workspace)
         .args(["rustc", "--package", "faasfs-intercept", "--lib", "--locked"])
         .args(["--profile", "preload", "--features", "preload", "--crate-type", "cdylib"])
         .args(["--target", &target, "--target-dir"])
