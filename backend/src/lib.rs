@@ -1,0 +1,64 @@
+//! The backend: sequences, validates and stores commits, and answers reads at any version.
+//!
+//! A commit passes through `service`, `commit` (intake), `committer`, `validate` and `apply`, and
+//! ends in a `store`. A read passes through `service`, `reads` and `view`.
+
+mod apply;
+mod chunk;
+mod commit;
+mod committer;
+mod error;
+#[cfg(test)]
+mod fixture;
+mod invalidate;
+mod limits;
+mod log;
+mod packer;
+mod reads;
+mod serve;
+mod service;
+mod store;
+mod validate;
+mod view;
+mod volume;
+mod window;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use tokio::sync::watch;
+
+pub use serve::{Listener, ServeError};
+pub use store::embedded::OpenError;
+
+use store::embedded::EmbeddedStore;
+use volume::Volumes;
+
+/// An open store. It closes when the last clone is dropped.
+#[derive(Clone)]
+pub struct Backend {
+    volumes: Arc<Volumes>,
+    connections: watch::Sender<usize>,
+}
+
+impl Backend {
+    /// Opens or creates the store in `dir`, of which it owns `FORMAT` and `data`. Blocks.
+    pub fn open(dir: &Path) -> Result<Backend, OpenError> {
+        let store = Arc::new(EmbeddedStore::open(dir)?);
+        Ok(Backend { volumes: Arc::new(Volumes::new(store)), connections: watch::Sender::new(0) })
+    }
+
+    /// Serves until `shutdown` completes, then gives calls in flight a bounded time to finish.
+    pub async fn serve(
+        &self,
+        listeners: Vec<Listener>,
+        shutdown: impl Future<Output = ()> + Send,
+    ) -> Result<(), ServeError> {
+        serve::serve(&self.volumes, &self.connections, listeners, shutdown).await
+    }
+
+    /// How many client connections are open.
+    pub fn connections(&self) -> watch::Receiver<usize> {
+        self.connections.subscribe()
+    }
+}

@@ -1,0 +1,160 @@
+//! The data of a file in a draft: the chunks that the commit has touched, and the bytes changed.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+use std::ops::Range;
+
+use bytes::Bytes;
+use faasfs_proto::limits::MAX_FILE_BYTES;
+use faasfs_proto::wire::{self, Inode};
+use rangemap::RangeSet;
+
+use crate::chunk::{CHUNK_BYTES, Chunk, Piece, chunks_of, clip};
+use crate::error::{CallError, refuse};
+use crate::packer::{Packer, SealedPack};
+use crate::store::{BlobId, Span, StoreResult, StoredCommit};
+use crate::view::{View, chunk_key};
+
+/// Keeps each write cheap when one commit makes very many to a chunk.
+const MAX_DRAFT_PIECES: usize = 512;
+
+/// The bytes that a draft's pieces can point at.
+pub struct Blobs<'a> {
+    pub head: View<'a>,
+    pub packer: &'a mut Packer,
+}
+
+impl Blobs<'_> {
+    fn join(&mut self, run: &[Piece]) -> StoreResult<Piece> {
+        let at = run.first().map_or(0, |piece| piece.at);
+        let mut data = Vec::new();
+        for piece in run {
+            data.resize((piece.at - at) as usize, 0);
+            match self.packer.unwritten(piece.span) {
+                Some(bytes) => data.extend_from_slice(bytes),
+                None => data.extend_from_slice(&self.head.read(piece.span)?),
+            }
+        }
+        let span = self.packer.push(&data);
+        self.packer.seal_if_full()?.map_or(Ok(()), SealedPack::write)?;
+        Ok(Piece { at, span })
+    }
+
+    pub fn seal(&mut self) -> StoreResult<()> {
+        self.packer.seal_unless_small()?.map_or(Ok(()), SealedPack::write)
+    }
+}
+
+#[derive(Default)]
+pub struct Content {
+    chunks: BTreeMap<u64, DraftChunk>,
+    changed: RangeSet<u64>,
+}
+
+struct DraftChunk {
+    data_bytes_before: u64,
+    chunk: Chunk,
+}
+
+impl From<Chunk> for DraftChunk {
+    fn from(chunk: Chunk) -> DraftChunk {
+        DraftChunk { data_bytes_before: chunk.data_bytes(), chunk }
+    }
+}
+
+// Until `finish`, an inode's `data_bytes` is the head's: zero means that no chunk is stored.
+impl Content {
+    pub fn write(
+        &mut self,
+        inode: &mut Inode,
+        offset: u64,
+        data: Span,
+        blobs: &mut Blobs,
+    ) -> Result<(), CallError> {
+        if data.len == 0 {
+            return Ok(());
+        }
+        let range = offset..offset.saturating_add(data.len.into());
+        check_size(inode, range.end)?;
+        for number in chunks_of(&range) {
+            let draft = match self.chunks.entry(number) {
+                Entry::Occupied(entry) => entry.into_mut(),
+                Entry::Vacant(entry) if inode.data_bytes == 0 => {
+                    entry.insert(Chunk::default().into())
+                }
+                Entry::Vacant(entry) => entry.insert(blobs.head.chunk(inode.ino, number)?.into()),
+            };
+            let Range { start: at, end } = clip(&range, number);
+            let skip = (number * CHUNK_BYTES + u64::from(at) - offset) as u32;
+            draft.chunk.write(Piece { at, span: data.part(skip, end - at) });
+            if draft.chunk.pieces.len() > MAX_DRAFT_PIECES {
+                draft.chunk.defragment(|run| blobs.join(run))?;
+            }
+        }
+        inode.size = inode.size.max(range.end);
+        self.changed.insert(range);
+        Ok(())
+    }
+
+    pub fn truncate(&mut self, inode: &mut Inode, size: u64, head: View) -> Result<(), CallError> {
+        check_size(inode, size)?;
+        self.punch(inode, size..u64::MAX, head)?;
+        inode.size = size;
+        Ok(())
+    }
+
+    pub fn punch(&mut self, inode: &Inode, range: Range<u64>, head: View) -> StoreResult<()> {
+        let range = range.start..range.end.min(inode.size);
+        if range.is_empty() {
+            return Ok(());
+        }
+        if inode.data_bytes > 0 {
+            for (number, chunk) in head.chunks(inode.ino, chunks_of(&range))? {
+                self.chunks.entry(number).or_insert_with(|| chunk.into());
+            }
+        }
+        for (&number, draft) in self.chunks.range_mut(chunks_of(&range)) {
+            draft.chunk.punch(clip(&range, number));
+        }
+        self.changed.insert(range);
+        Ok(())
+    }
+
+    pub fn defragment(&mut self, blobs: &mut Blobs) -> StoreResult<()> {
+        self.chunks.values_mut().try_for_each(|draft| draft.chunk.defragment(|run| blobs.join(run)))
+    }
+
+    /// Adds the chunks to `stored`, and returns the ranges that changed. Each piece that is in no
+    /// written pack becomes a blob of its own, which can be collected alone.
+    pub fn finish(
+        self,
+        inode: &mut Inode,
+        blobs: &Blobs,
+        stored: &mut StoredCommit,
+    ) -> Vec<wire::Range> {
+        for (number, DraftChunk { data_bytes_before, mut chunk }) in self.chunks {
+            for piece in &mut chunk.pieces {
+                if let Some(bytes) = blobs.packer.unwritten(piece.span) {
+                    let index = stored.small_blobs.len() as u32;
+                    stored.small_blobs.push(Bytes::copy_from_slice(bytes));
+                    let blob = BlobId::Small { version: stored.version, index };
+                    piece.span = Span { blob, offset: 0, len: piece.span.len };
+                }
+            }
+            let data_bytes = chunk.data_bytes();
+            inode.data_bytes = (inode.data_bytes + data_bytes).saturating_sub(data_bytes_before);
+            if data_bytes > 0 || data_bytes_before > 0 {
+                let value = (data_bytes > 0).then(|| chunk.encode());
+                stored.rows.insert(chunk_key(inode.ino, number), value);
+            }
+        }
+        self.changed.into_iter().map(Into::into).collect()
+    }
+}
+
+fn check_size(inode: &Inode, size: u64) -> Result<(), CallError> {
+    if size > MAX_FILE_BYTES {
+        refuse!("inode {} would be larger than the limit of {MAX_FILE_BYTES} bytes", inode.ino);
+    }
+    Ok(())
+}

@@ -1,0 +1,190 @@
+//! Takes in a commit as it streams: checks all that can be checked without the tree, and stages
+//! file data so that only pointers to it stay in memory.
+
+mod attributes;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use faasfs_proto::limits::{COMMIT_ID_BYTES, MAX_LABEL_BYTES};
+use faasfs_proto::wire::mutation::Change;
+use faasfs_proto::wire::{CommitHeader, CommitPart, Inode, Mutation, SetAttributes};
+use faasfs_proto::{Version, is_valid_name};
+use prost::Message;
+use tokio::task::{JoinHandle, spawn_blocking};
+use tonic::{Code, Streaming};
+
+use crate::error::{CallError, refuse};
+use crate::limits::{MAX_COMMIT_METADATA_BYTES, RECORD_OVERHEAD_BYTES};
+use crate::packer::{Packer, SealedPack};
+use crate::store::{CommitId, Span, Store, StoreResult};
+use crate::validate::ReadSet;
+use crate::volume::{Volume, Volumes};
+
+/// A mutation that is well formed in itself.
+pub enum Edit {
+    Create(Box<Inode>),
+    SetAttributes(Box<SetAttributes>),
+    Bind {
+        name: Bytes,
+        target: Option<u64>,
+    },
+    /// With no offset, at the end of the file.
+    Write {
+        offset: Option<u64>,
+        data: Span,
+    },
+    Truncate(u64),
+    Punch(Range<u64>),
+}
+
+pub struct Commit {
+    pub snapshot: Version,
+    pub id: CommitId,
+    pub label: Bytes,
+    pub reads: ReadSet,
+    pub edits: Vec<(u64, Edit)>,
+    pub packer: Packer,
+    metadata_bytes: usize,
+}
+
+pub fn parse_id(id: &[u8]) -> Result<CommitId, CallError> {
+    match id.try_into() {
+        Ok(id) => Ok(CommitId(id)),
+        Err(_) => refuse!("a commit id is {COMMIT_ID_BYTES} bytes long, not {}", id.len()),
+    }
+}
+
+pub async fn receive(
+    volumes: &Volumes,
+    mut parts: Streaming<CommitPart>,
+) -> Result<(Arc<Volume>, Commit), CallError> {
+    let mut part = next_part(&mut parts).await?;
+    let Some(header) = part.header.take() else { refuse!("the commit's first part has no header") };
+    let (volume, snapshot) = volumes.at(header.snapshot.as_ref()).await?;
+    let mut commit = Commit::new(volume.store.clone(), snapshot, header)?;
+    let mut writing = None;
+    while !part.last {
+        commit.add(part)?;
+        if let Some(pack) = commit.packer.seal_if_full()? {
+            write_next(&mut writing, Some(pack)).await?;
+        }
+        part = next_part(&mut parts).await?;
+    }
+    commit.add(part)?;
+    write_next(&mut writing, commit.packer.seal_unless_small()?).await?;
+    write_next(&mut writing, None).await?;
+    Ok((volume, commit))
+}
+
+/// One pack is written while the next fills. Waiting for it is what slows the sender down.
+async fn write_next(
+    writing: &mut Option<JoinHandle<StoreResult<()>>>,
+    pack: Option<SealedPack>,
+) -> Result<(), CallError> {
+    if let Some(previous) = writing.take() {
+        previous.await??;
+    }
+    *writing = pack.map(|pack| spawn_blocking(|| pack.write()));
+    Ok(())
+}
+
+async fn next_part(parts: &mut Streaming<CommitPart>) -> Result<CommitPart, CallError> {
+    match parts.message().await {
+        Ok(Some(part)) => Ok(part),
+        Ok(None) => refuse!("the commit's stream ended before its last part"),
+        Err(status) if status.code() == Code::OutOfRange => {
+            refuse!("a part of the commit is too large: {}", status.message())
+        }
+        Err(status) => {
+            Err(CallError::Interrupted(format!("the commit's stream broke: {}", status.message())))
+        }
+    }
+}
+
+impl Commit {
+    pub fn new(
+        store: Arc<dyn Store>,
+        snapshot: Version,
+        header: CommitHeader,
+    ) -> Result<Commit, CallError> {
+        if header.label.len() > MAX_LABEL_BYTES {
+            refuse!("the commit's label is longer than {MAX_LABEL_BYTES} bytes");
+        }
+        Ok(Commit {
+            snapshot,
+            id: parse_id(&header.id)?,
+            label: detach(&header.label),
+            reads: ReadSet::default(),
+            edits: Vec::new(),
+            packer: Packer::new(store)?,
+            metadata_bytes: 0,
+        })
+    }
+
+    pub fn add(&mut self, part: CommitPart) -> Result<(), CallError> {
+        if part.header.is_some() {
+            refuse!("only the commit's first part may have a header");
+        }
+        self.metadata_bytes += part.encoded_len() + part.mutations.len() * RECORD_OVERHEAD_BYTES;
+        for observed in &part.reads {
+            let records = 1 + observed.names.len() + observed.ranges.len();
+            self.metadata_bytes += records * RECORD_OVERHEAD_BYTES;
+            self.reads.add(observed)?;
+        }
+        for mutation in part.mutations {
+            let ino = mutation.ino;
+            let edit = self.edit(mutation)?;
+            self.edits.push((ino, edit));
+        }
+        if self.metadata_bytes > MAX_COMMIT_METADATA_BYTES {
+            return Err(CallError::TooLarge(format!(
+                "the commit's reads and changes, file data aside, exceed {} MiB",
+                MAX_COMMIT_METADATA_BYTES >> 20
+            )));
+        }
+        Ok(())
+    }
+
+    fn edit(&mut self, Mutation { ino, change }: Mutation) -> Result<Edit, CallError> {
+        Ok(match change {
+            None => refuse!("a mutation of inode {ino} is empty or of an unknown kind"),
+            Some(Change::Create(inode)) => Edit::Create(attributes::new_inode(ino, inode)?.into()),
+            Some(Change::SetAttributes(set)) => {
+                Edit::SetAttributes(attributes::checked(ino, set)?.into())
+            }
+            Some(Change::Bind(binding)) if is_valid_name(&binding.name) => Edit::Bind {
+                name: detach(&binding.name),
+                target: Some(binding.ino).filter(|&target| target != 0),
+            },
+            Some(Change::Bind(binding)) => {
+                refuse!("{} is not a valid name, in directory {ino}", quoted(&binding.name))
+            }
+            Some(Change::Write(extent)) => self.write(Some(extent.offset), &extent.data),
+            Some(Change::Append(data)) => self.write(None, &data),
+            Some(Change::Truncate(size)) => Edit::Truncate(size),
+            Some(Change::Punch(range)) if range.start <= range.end => Edit::Punch(range.into()),
+            Some(Change::Punch(_)) => refuse!("a hole in inode {ino} ends before it starts"),
+        })
+    }
+
+    fn write(&mut self, offset: Option<u64>, data: &[u8]) -> Edit {
+        self.metadata_bytes -= data.len();
+        Edit::Write { offset, data: self.packer.push(data) }
+    }
+}
+
+/// A copy. A decoded field is a slice of its message, and would keep the file data there alive.
+fn detach(field: &[u8]) -> Bytes {
+    Bytes::copy_from_slice(field)
+}
+
+/// A name for a message: escaped, and short enough for a status.
+pub fn quoted(name: &[u8]) -> String {
+    const SHOWN_BYTES: usize = 255;
+    match name.get(..SHOWN_BYTES).filter(|shown| shown.len() < name.len()) {
+        Some(shown) => format!("\"{}\"... ({} bytes)", shown.escape_ascii(), name.len()),
+        None => format!("\"{}\"", name.escape_ascii()),
+    }
+}

@@ -1,0 +1,129 @@
+//! The calls that read a snapshot. Each bounds its own work and the size of its reply.
+
+use std::ops::{ControlFlow, Range};
+
+use bytes::Bytes;
+use faasfs_proto::limits::{MAX_FILE_BYTES, MAX_READ_BYTES};
+use faasfs_proto::wire::{
+    self, Entry, Extent, ListReply, ListRequest, LookupReply, LookupRequest, MapDataReply,
+    MapDataRequest, ReadReply, ReadRequest,
+};
+use faasfs_proto::{FileKind, is_valid_name};
+
+use crate::chunk::{CHUNK_BYTES, chunks_of, clip};
+use crate::error::{CallError, refuse};
+use crate::limits::{MAX_LIST_ENTRIES, MAX_MAP_CHUNKS, MAX_MAP_RANGES, MAX_REPLY_BYTES};
+use crate::store::{StoreError, StoreResult};
+use crate::view::View;
+
+pub fn lookup(view: View, request: LookupRequest) -> Result<LookupReply, CallError> {
+    let LookupRequest { directory, name, inline_file_bytes, .. } = request;
+    let ino = if is_valid_name(&name) { view.entry(directory, &name)? } else { None };
+    let entry = ino.map(|ino| entry(view, name, ino, inline_file_bytes)).transpose()?;
+    Ok(LookupReply { entry })
+}
+
+pub fn list(view: View, request: ListRequest) -> Result<ListReply, CallError> {
+    let mut reply = ListReply { entries: Vec::new(), reached_end: true };
+    let total = view.inode(request.directory)?.map_or(0, |directory| directory.size);
+    if total == 0 {
+        return Ok(reply);
+    }
+    let max_entries = match request.max_entries as usize {
+        0 => MAX_LIST_ENTRIES,
+        asked => asked.min(MAX_LIST_ENTRIES),
+    };
+    let mut reply_bytes = 0;
+    view.scan_entries(request.directory, &request.after, |name, ino| {
+        if reply.entries.len() < max_entries {
+            let entry = entry(view, Bytes::copy_from_slice(name), ino, request.inline_file_bytes)?;
+            reply_bytes += prost::encoding::message::encoded_len(1, &entry);
+            if reply_bytes <= MAX_REPLY_BYTES {
+                reply.entries.push(entry);
+                // With every entry in hand, only removed names can follow.
+                let has_all = reply.entries.len() as u64 == total;
+                return Ok(if has_all {
+                    ControlFlow::Break(())
+                } else {
+                    ControlFlow::Continue(())
+                });
+            }
+        }
+        reply.reached_end = false;
+        Ok(ControlFlow::Break(()))
+    })?;
+    Ok(reply)
+}
+
+fn entry(view: View, name: Bytes, ino: u64, inline_file_bytes: u32) -> StoreResult<Entry> {
+    let inode = view.linked_inode(ino)?;
+    let mut content = None;
+    if inode.is(FileKind::Regular) && inode.size <= MAX_READ_BYTES.min(inline_file_bytes.into()) {
+        match extents(view, ino, 0..inode.size) {
+            Ok(extents) => content = Some(flatten(&extents, inode.size)),
+            // One damaged file must not hide its directory. Reading it reports the damage.
+            Err(error @ StoreError::Damaged(_)) => tracing::error!("inode {ino}: {error}"),
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(Entry { name, inode: Some(inode), content })
+}
+
+fn flatten(extents: &[Extent], size: u64) -> Bytes {
+    let mut content = Vec::with_capacity(size as usize);
+    for extent in extents {
+        content.resize(extent.offset as usize, 0);
+        content.extend_from_slice(&extent.data);
+    }
+    content.resize(size as usize, 0);
+    content.into()
+}
+
+pub fn read(view: View, request: ReadRequest) -> Result<ReadReply, CallError> {
+    let Some(wire::Range { start, end }) = request.range else { refuse!("the read has no range") };
+    if start > end || end - start > MAX_READ_BYTES {
+        refuse!("cannot read bytes {start}..{end}: a read is 0 to {MAX_READ_BYTES} bytes long");
+    }
+    Ok(ReadReply { extents: extents(view, request.ino, start..end.min(MAX_FILE_BYTES))? })
+}
+
+fn extents(view: View, ino: u64, range: Range<u64>) -> StoreResult<Vec<Extent>> {
+    let mut extents = Vec::new();
+    if !range.is_empty() {
+        view.scan_chunks(ino, chunks_of(&range), |number, chunk| {
+            for piece in chunk.pieces.iter().filter_map(|piece| piece.within(clip(&range, number)))
+            {
+                let offset = number * CHUNK_BYTES + u64::from(piece.at);
+                extents.push(Extent { offset, data: view.read(piece.span)? });
+            }
+            Ok(ControlFlow::Continue(()))
+        })?;
+    }
+    Ok(extents)
+}
+
+pub fn map_data(view: View, request: MapDataRequest) -> Result<MapDataReply, CallError> {
+    let mut reply = MapDataReply { data: Vec::new(), known_until: u64::MAX };
+    let range = request.from..view.inode(request.ino)?.map_or(0, |inode| inode.size);
+    if range.is_empty() {
+        return Ok(reply);
+    }
+    let mut chunks = 0;
+    view.scan_chunks(request.ino, chunks_of(&range), |number, chunk| {
+        let base = number * CHUNK_BYTES;
+        if chunks == MAX_MAP_CHUNKS || reply.data.len() >= MAX_MAP_RANGES {
+            reply.known_until = base;
+            return Ok(ControlFlow::Break(()));
+        }
+        chunks += 1;
+        for piece in chunk.pieces.iter().filter_map(|piece| piece.within(clip(&range, number))) {
+            let (start, end) = (base + u64::from(piece.at), base + u64::from(piece.end()));
+            match reply.data.last_mut() {
+                Some(last) if last.end == start => last.end = end,
+                _ => reply.data.push(wire::Range { start, end }),
+            }
+        }
+        Ok(ControlFlow::Continue(()))
+    })?;
+    Ok(reply)
+}

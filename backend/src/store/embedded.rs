@@ -1,0 +1,279 @@
+//! The store in a local directory: a fjall database, and packs as files beside it, so that bulk
+//! data is written once and never passes through the journal. `docs/format.md` has the layout.
+
+mod directory;
+mod index;
+mod keys;
+mod packs;
+mod watermark;
+
+use std::path::Path;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use bytes::Bytes;
+use faasfs_proto::Version;
+use fjall::OwnedWriteBatch;
+
+pub use directory::OpenError;
+
+use super::{
+    Appended, BlobId, CommitId, Fate, Group, Head, PackId, PageVisitor, Row, RowKey, RowVisitor,
+    Rows, Span, Store, StoreError, StoreResult, StoredCommit, VolumeId, VolumeRecord,
+    decode_numbers, encode_numbers,
+};
+use directory::Directory;
+use index::Index;
+use packs::Packs;
+use watermark::Watermark;
+
+pub struct EmbeddedStore {
+    index: Index,
+    packs: Packs,
+    writer: Mutex<Writer>,
+    /// Last, so that its lock outlives the rest.
+    _directory: Directory,
+}
+
+struct Writer {
+    /// How many batches the index has taken, over all volumes.
+    batches: u64,
+    watermark: Watermark,
+    /// Why nothing may be written any more.
+    stopped: Option<String>,
+}
+
+impl EmbeddedStore {
+    pub fn open(path: &Path) -> Result<EmbeddedStore, OpenError> {
+        let directory = Directory::open(path, |data| {
+            Index::create(data)?;
+            Packs::create(data)?;
+            Watermark::create(data)
+        })?;
+        Self::recover(directory).map_err(|error| OpenError::from_store(path, error))
+    }
+
+    fn recover(directory: Directory) -> StoreResult<EmbeddedStore> {
+        let data = directory.data();
+        let (watermark, acknowledged) = Watermark::open(&data)?;
+        let packs = Packs::open(&data)?;
+        let index = Index::open(&data)?;
+        let [batches] = index.numbers("batch count", keys::BATCHES)?.unwrap_or_default();
+        if batches < acknowledged {
+            return Err(StoreError::Damaged(format!(
+                "its journal has {batches} of the {acknowledged} writes that were acknowledged"
+            )));
+        }
+        let writer = Mutex::new(Writer { batches, watermark, stopped: None });
+        let store = EmbeddedStore { index, packs, writer, _directory: directory };
+        for id in store.packs.staged()? {
+            store.release_pack(id)?;
+        }
+        Ok(store)
+    }
+
+    fn writer(&self) -> StoreResult<MutexGuard<'_, Writer>> {
+        let writer = self.writer.lock().unwrap_or_else(PoisonError::into_inner);
+        match &writer.stopped {
+            Some(cause) => Err(StoreError::Stopped(cause.clone())),
+            None => Ok(writer),
+        }
+    }
+
+    /// A failed sync may have dropped the dirty pages, so a later one that succeeds proves nothing.
+    fn stop_on_failed_sync(&self, result: StoreResult<()>) -> StoreResult<()> {
+        if let (Err(StoreError::Stopped(cause)), Ok(mut writer)) = (&result, self.writer()) {
+            writer.stopped = Some(cause.clone());
+        }
+        result
+    }
+
+    fn write_durably(&self, writer: &mut Writer, mut batch: OwnedWriteBatch) -> StoreResult<()> {
+        writer.batches += 1;
+        batch.insert(&self.index.facts, keys::BATCHES, encode_numbers([writer.batches]));
+        // Set beforehand so that a panic stops the store too.
+        writer.stopped = Some("a write was interrupted".into());
+        if let Err(cause) = self.index.commit(batch) {
+            writer.stopped = Some(cause.clone());
+            return Err(StoreError::Stopped(cause));
+        }
+        writer.stopped = None;
+        if let Err(error) = writer.watermark.raise(writer.batches) {
+            tracing::warn!("{error}");
+        }
+        Ok(())
+    }
+
+    fn add_rows(&self, batch: &mut OwnedWriteBatch, volume: VolumeId, at: Version, rows: Rows) {
+        for (key, value) in rows {
+            let value = value.as_deref().unwrap_or_default();
+            batch.insert(&self.index.rows, keys::row(volume, &key, at), value);
+        }
+    }
+
+    fn add_commit(&self, batch: &mut OwnedWriteBatch, volume: VolumeId, commit: StoredCommit) {
+        let Index { log, blobs, facts, .. } = &self.index;
+        let version = commit.version;
+        self.add_rows(batch, volume, version, commit.rows);
+        for (number, page) in (0..).zip(commit.log_pages) {
+            batch.insert(log, keys::numbered(volume, version, number), &*page);
+        }
+        for (number, blob) in (0..).zip(commit.small_blobs) {
+            batch.insert(blobs, keys::numbered(volume, version, number), &*blob);
+        }
+        for pack in commit.packs {
+            batch.insert(facts, keys::pack(pack), encode_numbers([volume.0, version.0]));
+        }
+        batch.insert(facts, keys::fate(volume, commit.id), encode_numbers([version.0]));
+    }
+}
+
+impl Store for EmbeddedStore {
+    fn find_volume(&self, name: &str) -> StoreResult<Option<VolumeRecord>> {
+        let numbers = self.index.numbers("volume", &keys::volume(name))?;
+        Ok(numbers.map(|[id, history]| VolumeRecord { id: VolumeId(id), history }))
+    }
+
+    fn create_volume(&self, name: &str, history: u64, rows: Rows) -> StoreResult<VolumeRecord> {
+        let mut writer = self.writer()?;
+        if let Some(existing) = self.find_volume(name)? {
+            return Ok(existing);
+        }
+        let id = VolumeId(writer.batches + 1);
+        let mut batch = self.index.batch();
+        batch.insert(&self.index.facts, keys::volume(name), encode_numbers([id.0, history]));
+        batch.insert(&self.index.facts, keys::head(id), encode_numbers([0, 0]));
+        self.add_rows(&mut batch, id, Version(0), rows);
+        self.write_durably(&mut writer, batch)?;
+        Ok(VolumeRecord { id, history })
+    }
+
+    fn head(&self, volume: VolumeId) -> StoreResult<Head> {
+        match self.index.numbers("head", &keys::head(volume))? {
+            Some([version, appends]) => Ok(Head { version: Version(version), appends }),
+            None => Err(StoreError::Damaged(format!("volume {} has no head", volume.0))),
+        }
+    }
+
+    fn row(&self, volume: VolumeId, at: Version, key: &RowKey) -> StoreResult<Option<Row>> {
+        self.index.row(volume, at, key)
+    }
+
+    fn scan(
+        &self,
+        volume: VolumeId,
+        at: Version,
+        from: &RowKey,
+        until: Option<&[u8]>,
+        visit: &mut RowVisitor,
+    ) -> StoreResult<()> {
+        self.index.scan(volume, at, from, until, visit)
+    }
+
+    fn scan_log(
+        &self,
+        volume: VolumeId,
+        after: Version,
+        last: Version,
+        visit: &mut PageVisitor,
+    ) -> StoreResult<()> {
+        let past = |version: Version| keys::numbered(volume, Version(version.0 + 1), 0);
+        for guard in self.index.log.range(past(after)..past(last)) {
+            let (key, page) = guard.into_inner().map_err(|error| self.index.error(error))?;
+            let [_, version, _] = decode_numbers("log key", &key)?;
+            if visit(Version(version), &page)?.is_break() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn fate(&self, volume: VolumeId, id: CommitId) -> StoreResult<Option<Fate>> {
+        Ok(self.index.numbers("commit id", &keys::fate(volume, id))?.map(|fate| match fate {
+            [0] => Fate::Barred,
+            [version] => Fate::Committed(Version(version)),
+        }))
+    }
+
+    fn read_blob(&self, volume: VolumeId, span: Span) -> StoreResult<Bytes> {
+        match span.blob {
+            BlobId::Pack(id) => self.packs.read(id, span.range()),
+            BlobId::Small { version, index } => {
+                let blob = self.index.blobs.get(keys::numbered(volume, version, index.into()));
+                let blob = blob.map_err(|error| self.index.error(error))?;
+                span.cut_from(blob.map(Bytes::from_owner).as_ref())
+            }
+        }
+    }
+
+    fn stage_pack(&self, id: PackId, data: &[u8]) -> StoreResult<()> {
+        self.stop_on_failed_sync(self.packs.stage(id, data))
+    }
+
+    fn release_pack(&self, id: PackId) -> StoreResult<()> {
+        // Once stopped, only the next recovery can tell whether the pack's commit happened.
+        drop(self.writer()?);
+        match self.index.numbers::<2>("pack", &keys::pack(id))? {
+            Some(_) => self.packs.keep(id),
+            None => self.packs.discard(id),
+        }
+    }
+
+    fn append(&self, volume: VolumeId, expected: Head, group: Group) -> StoreResult<Appended> {
+        if group.commits.iter().any(|commit| !commit.packs.is_empty()) {
+            self.stop_on_failed_sync(self.packs.sync_names())?;
+        }
+        let version = group.commits.last().map_or(expected.version, |commit| commit.version);
+        let head = Head { version, appends: expected.appends + 1 };
+        let facts = &self.index.facts;
+        let mut batch = self.index.batch();
+        for commit in group.commits {
+            self.add_commit(&mut batch, volume, commit);
+        }
+        for id in group.barred {
+            batch.insert(facts, keys::fate(volume, id), encode_numbers([0]));
+        }
+        batch.insert(facts, keys::head(volume), encode_numbers([version.0, head.appends]));
+
+        let mut writer = self.writer()?;
+        if self.head(volume)? != expected {
+            return Ok(Appended::HeadMoved);
+        }
+        self.write_durably(&mut writer, batch)?;
+        Ok(Appended::Durable(head))
+    }
+}
+
+/// Classifies the failure of `action` on a file that the store should have.
+fn file_error(action: &str, path: &Path, error: std::io::Error) -> StoreError {
+    use std::io::ErrorKind::{NotFound, QuotaExceeded, StorageFull, UnexpectedEof};
+    let message = format!("cannot {action} {path:?}: {error}");
+    match error.kind() {
+        NotFound | UnexpectedEof => StoreError::Damaged(message),
+        StorageFull | QuotaExceeded => StoreError::Full(message),
+        _ => StoreError::Io(message),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_failed_sync_stops_writes_and_leaves_packs_to_recovery() {
+        let dir = tempfile::tempdir().unwrap();
+        let staged = || std::fs::read_dir(dir.path().join("data/staged")).unwrap().count();
+        let store = EmbeddedStore::open(dir.path()).unwrap();
+        let volume = store.create_volume("v", 1, Rows::new()).unwrap().id;
+        store.stage_pack(PackId(7), b"in doubt").unwrap();
+
+        store.stop_on_failed_sync(Err(StoreError::Stopped("EIO".into()))).unwrap_err();
+        let append = store.append(volume, Head::default(), Group::default());
+        assert!(matches!(append, Err(StoreError::Stopped(cause)) if cause == "EIO"));
+        store.release_pack(PackId(7)).unwrap_err();
+        assert_eq!(staged(), 1);
+
+        drop(store);
+        EmbeddedStore::open(dir.path()).unwrap();
+        assert_eq!(staged(), 0);
+    }
+}
