@@ -9,7 +9,7 @@ use core::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
 use core::sync::atomic::{AtomicU32, AtomicU64};
 
 use crate::file::OpenFile;
-use crate::frames::{Frame, Frames, Tag};
+use crate::frames::{FileKey, Frame, Frames, Tag};
 use crate::limits::PAGE_BYTES;
 use crate::shared_bytes::Page;
 
@@ -42,10 +42,15 @@ impl<'a> Buffer<'a> {
                 held.load(Relaxed) == 0 && held.compare_exchange(0, tag.0, AcqRel, Relaxed).is_ok()
             })
         })?;
-        self.next.get(index)?.store(file.buffered.load(Relaxed), Relaxed);
-        file.buffered.store(index as u32 + 1, Relaxed);
+        self.list(file, Frame(index))
+    }
+
+    #[inline]
+    fn list(&self, file: &OpenFile, frame: Frame) -> Option<Frame> {
+        self.next.get(frame.0)?.store(file.buffered.load(Relaxed), Relaxed);
+        file.buffered.store(frame.0 as u32 + 1, Relaxed);
         file.buffered_count.store(file.buffered_count.load(Relaxed).wrapping_add(1), Relaxed);
-        Some(Frame(index))
+        Some(frame)
     }
 
     #[inline]
@@ -79,8 +84,13 @@ impl<'a> Buffer<'a> {
         self.frames.tag(frame)
     }
 
-    pub fn occupied(&self) -> impl Iterator<Item = (Frame, Tag)> + use<'a> {
-        self.frames.occupied()
+    /// Makes a file's list anew from the tags, after its writer was killed.
+    pub fn relist(&self, file: &OpenFile, key: FileKey) {
+        file.buffered.store(0, Relaxed);
+        file.buffered_count.store(0, Relaxed);
+        for (frame, _) in self.frames.occupied().filter(|(_, tag)| tag.key() == key) {
+            self.list(file, frame);
+        }
     }
 
     /// Follows a file's list, which a program may have damaged: it may repeat or stray.

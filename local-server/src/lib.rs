@@ -1,0 +1,24 @@
+//! The local server: POSIX semantics, the cache and the open transaction of one instance.
+//!
+//! An [`Instance`] runs one thread. It takes calls from the ring (`server`), gives them their
+//! POSIX meaning (`fs`), and keeps what the transaction has read and changed over a snapshot
+//! (`tree`). Having one thread makes every call atomic without a lock.
+
+mod client;
+mod dial;
+mod error;
+mod fs;
+mod futex;
+mod instance;
+mod memory;
+mod mount;
+mod server;
+mod tree;
+
+pub use dial::{Dial, Socket};
+pub use error::Error;
+pub use instance::{Attempt, Config, Ended, Instance, Outcome, Straggler};
+
+pub const MIN_CACHE_BYTES: u64 = 256 << 10;
+/// Keeps the number of frames well below the number of file keys.
+pub const MAX_CACHE_BYTES: u64 = 32 << 30;

@@ -1,0 +1,228 @@
+//! The server's side of open file descriptions and open inodes, and their collection.
+//!
+//! Programs close and copy descriptors without telling the server. Now and then it scans their
+//! tables, and frees the descriptions that it does not find there.
+
+use std::collections::VecDeque;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use faasfs_ipc::{Base, DescriptionId, FileId, Target};
+use faasfs_proto::{FileKind, Ino};
+use nix::errno::Errno;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::Fs;
+use super::data::Readahead;
+use super::listing::Cursor;
+use crate::error::{CallResult, Error, Fault};
+use crate::tree::Name;
+
+/// Collection waits for this much new weight at least. A handle weighs one.
+const COLLECTION_STEP: usize = 256;
+const SCAN_TRIES: usize = 4;
+
+pub struct Handle {
+    pub ino: Ino,
+    /// As opened. The copy in shared memory is the program's to change.
+    pub flags: i32,
+    pub cursor: Cursor,
+}
+
+impl Handle {
+    pub fn is_writable(&self) -> bool {
+        self.flags & libc::O_PATH == 0
+            && matches!(self.flags & libc::O_ACCMODE, libc::O_WRONLY | libc::O_RDWR)
+    }
+}
+
+/// An inode that some description or mapping refers to.
+#[derive(Default)]
+pub struct Opened {
+    users: usize,
+    /// For a regular file that was opened for I/O.
+    pub file: Option<FileId>,
+    /// The name that it was last opened by, or moved to from there.
+    pub place: Option<(Ino, Name)>,
+    /// An `O_TMPFILE` that may still be given a name.
+    pub is_linkable: bool,
+    pub readahead: Readahead,
+}
+
+/// Hands out numbers from 1, reusing the longest unused.
+#[derive(Default)]
+struct Numbers {
+    highest: u16,
+    free: VecDeque<u16>,
+}
+
+impl Numbers {
+    fn take(&mut self) -> Option<u16> {
+        self.free.pop_front().or_else(|| {
+            self.highest = self.highest.checked_add(1)?;
+            Some(self.highest)
+        })
+    }
+
+    fn is_exhausted(&self) -> bool {
+        self.free.is_empty() && self.highest == u16::MAX
+    }
+}
+
+#[derive(Default)]
+pub struct Handles {
+    pub by_id: FxHashMap<DescriptionId, Handle>,
+    pub opened: FxHashMap<Ino, Opened>,
+    /// Descriptions on their way through a socket.
+    pub in_flight: FxHashMap<u64, DescriptionId>,
+    pub last_ticket: u64,
+    description_numbers: Numbers,
+    file_numbers: Numbers,
+    /// What has been added since the last collection, and what that left.
+    pub new_weight: usize,
+    surviving_weight: usize,
+}
+
+impl Handles {
+    pub fn are_due_for_collection(&self) -> bool {
+        self.new_weight >= self.surviving_weight.max(COLLECTION_STEP)
+    }
+
+    pub fn file_of(&self, ino: Ino) -> Option<FileId> {
+        self.opened.get(&ino)?.file
+    }
+
+    pub fn open_files(&self) -> Vec<(Ino, FileId)> {
+        self.opened.iter().filter_map(|(ino, opened)| Some((*ino, opened.file?))).collect()
+    }
+
+    /// Keeps an inode open until a matching [`Fs::release_inode`].
+    pub fn retain(&mut self, ino: Ino) -> &mut Opened {
+        let opened = self.opened.entry(ino).or_default();
+        opened.users += 1;
+        opened
+    }
+}
+
+pub fn description_of(target: &Target) -> CallResult<DescriptionId> {
+    match target.base {
+        Base::Description(id) => Ok(id),
+        Base::Top => Err(Errno::EBADF.into()),
+    }
+}
+
+impl Fs<'_> {
+    pub(super) fn handle(&mut self, target: &Target) -> CallResult<&mut Handle> {
+        Ok(self.handles.by_id.get_mut(&description_of(target)?).ok_or(Errno::EBADF)?)
+    }
+
+    /// The regular file that `target` has open for I/O.
+    pub(super) fn file_behind(&mut self, target: &Target) -> CallResult<(Ino, FileId)> {
+        let ino = self.handle(target)?.ino;
+        Ok((ino, self.handles.file_of(ino).ok_or(Errno::EBADF)?))
+    }
+
+    /// Makes sure that [`Fs::add_handle`] will find room.
+    pub(super) fn reserve_handle(&mut self) -> CallResult<()> {
+        let is_full = |handles: &Handles| {
+            handles.description_numbers.is_exhausted() || handles.file_numbers.is_exhausted()
+        };
+        if is_full(&self.handles) {
+            self.collect_mappings()?;
+            self.collect_handles()?;
+        }
+        crate::error::require(!is_full(&self.handles), Errno::ENFILE)
+    }
+
+    /// The description is garbage until it is put in a process's table.
+    pub(super) fn add_handle(&mut self, ino: Ino, flags: i32) -> CallResult<DescriptionId> {
+        let does_io = flags & libc::O_PATH == 0 && self.tree.peek(ino)?.is(FileKind::Regular);
+        let id = self
+            .handles
+            .description_numbers
+            .take()
+            .and_then(DescriptionId::new)
+            .ok_or(Errno::ENFILE)?;
+        self.handles.by_id.insert(id, Handle { ino, flags, cursor: Cursor::default() });
+        self.handles.new_weight += 1;
+        let mut file = self.handles.retain(ino).file;
+        if does_io && file.is_none() {
+            let new =
+                self.handles.file_numbers.take().and_then(FileId::new).ok_or(Errno::ENFILE)?;
+            self.handles.opened.entry(ino).or_default().file = Some(new);
+            self.start_sharing(ino, new)?;
+            file = Some(new);
+        }
+        let description = self.shared.session.description(id);
+        description.offset.store(0, Relaxed);
+        description.flags.store(flags as u32, Relaxed);
+        description.holds_locks.store(false, Relaxed);
+        description.set_file(file.filter(|_| does_io));
+        Ok(id)
+    }
+
+    pub(super) fn collect_handles(&mut self) -> Result<(), Error> {
+        self.sweep_processes();
+        self.handles.new_weight = 0;
+        let Some(referenced) = self.referenced_descriptions() else { return Ok(()) };
+        let closed: Vec<_> =
+            self.handles.by_id.keys().filter(|id| !referenced.contains(id)).copied().collect();
+        for id in closed {
+            let Some(ino) = self.handles.by_id.get(&id).map(|handle| handle.ino) else { continue };
+            self.release_description_locks(ino, id);
+            if self.release_inode(ino)? {
+                self.shared.session.description(id).set_file(None);
+                self.handles.by_id.remove(&id);
+                self.handles.description_numbers.free.push_back(id.get());
+            }
+        }
+        self.handles.surviving_weight =
+            self.handles.by_id.values().map(|handle| 1 + handle.cursor.weight()).sum();
+        Ok(())
+    }
+
+    /// `None` if descriptors were copied during every scan, so that one may have been missed.
+    fn referenced_descriptions(&self) -> Option<FxHashSet<DescriptionId>> {
+        let copies = &self.shared.session.header.copies;
+        (0..SCAN_TRIES).find_map(|_| {
+            let before = copies.load(SeqCst);
+            let mut referenced: FxHashSet<_> = self.handles.in_flight.values().copied().collect();
+            for (_, process, tables) in self.processes() {
+                referenced.extend(process.working_directory());
+                referenced.extend(process.descriptors(tables).map(|(_, id)| id));
+            }
+            (copies.load(SeqCst) == before).then_some(referenced)
+        })
+    }
+
+    /// False, with nothing done, if a program is still in the middle of a write to it.
+    pub(super) fn release_inode(&mut self, ino: Ino) -> Result<bool, Error> {
+        let Some(opened) = self.handles.opened.get_mut(&ino) else { return Ok(true) };
+        if opened.users > 1 {
+            opened.users -= 1;
+            return Ok(true);
+        }
+        if let Some(file) = opened.file {
+            match self.stop_sharing(ino, file) {
+                Err(Fault::Busy) => return Ok(false),
+                other => other?,
+            }
+            self.handles.file_numbers.free.push_back(file.get());
+        }
+        self.handles.opened.remove(&ino);
+        self.forget_if_orphaned(ino);
+        Ok(true)
+    }
+
+    pub(super) fn is_deleted(&self, ino: Ino) -> bool {
+        self.tree.changed(ino).is_some_and(|changed| changed.is_deleted())
+    }
+
+    pub(super) fn forget_if_orphaned(&mut self, ino: Ino) {
+        let is_regular = self.tree.peek(ino).is_ok_and(|inode| inode.is(FileKind::Regular));
+        // A removed directory stays, as the parent of another that may still be open.
+        if is_regular && self.is_deleted(ino) && !self.handles.opened.contains_key(&ino) {
+            self.evict(ino, 0..u64::MAX);
+            self.tree.drop_orphan(ino);
+        }
+    }
+}

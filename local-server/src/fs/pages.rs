@@ -1,0 +1,178 @@
+//! Keeping the block cache.
+//!
+//! A cached page shows its block as the transaction sees it, apart from the write buffer. So a
+//! page is evicted before the transaction changes its block, and again if that change is undone.
+
+use std::ops::Range;
+
+use faasfs_ipc::limits::PAGE_BYTES;
+use faasfs_ipc::{Cache, FileKey, Frame, Tag};
+use faasfs_proto::Ino;
+use faasfs_proto::limits::BLOCK_BYTES;
+use rustc_hash::FxHashMap;
+
+use super::Fs;
+
+const _: () = assert!(BLOCK_BYTES == PAGE_BYTES as u64);
+const _: () = assert!(faasfs_proto::limits::MAX_FILE_BYTES == faasfs_ipc::limits::MAX_FILE_BYTES);
+
+struct Resident {
+    ino: Ino,
+    frames: usize,
+    is_open: bool,
+}
+
+/// The files that have a key: those that are open or have pages cached.
+#[derive(Default)]
+pub struct Residents {
+    keys: FxHashMap<Ino, FileKey>,
+    by_key: FxHashMap<FileKey, Resident>,
+    free_keys: Vec<FileKey>,
+    /// For each set, the way that eviction looks at next.
+    hands: Vec<u8>,
+}
+
+impl Residents {
+    pub fn key(&self, ino: Ino) -> Option<FileKey> {
+        self.keys.get(&ino).copied()
+    }
+
+    fn admit(&mut self, ino: Ino) -> (FileKey, &mut Resident) {
+        let unused = FileKey(self.by_key.len() as u32 + 1);
+        let key = *self.keys.entry(ino).or_insert_with(|| self.free_keys.pop().unwrap_or(unused));
+        (key, self.by_key.entry(key).or_insert(Resident { ino, frames: 0, is_open: false }))
+    }
+
+    pub fn pin(&mut self, ino: Ino) -> FileKey {
+        let (key, resident) = self.admit(ino);
+        resident.is_open = true;
+        key
+    }
+
+    pub fn unpin(&mut self, ino: Ino) {
+        if let Some(key) = self.key(ino) {
+            self.update(key, |resident| resident.is_open = false);
+        }
+    }
+
+    fn update(&mut self, key: FileKey, change: impl FnOnce(&mut Resident)) {
+        let Some(resident) = self.by_key.get_mut(&key) else { return };
+        change(resident);
+        if resident.frames == 0 && !resident.is_open {
+            self.keys.remove(&resident.ino);
+            self.by_key.remove(&key);
+            self.free_keys.push(key);
+        }
+    }
+
+    fn frames(&self, key: FileKey) -> usize {
+        self.by_key.get(&key).map_or(0, |resident| resident.frames)
+    }
+}
+
+impl Fs<'_> {
+    pub(super) fn cached_frame(&self, ino: Ino, block: u64) -> Option<Frame> {
+        self.shared.cache.find(Tag::new(self.residents.key(ino)?, block))
+    }
+
+    /// Caches the blocks in `bytes`, which start at `first_block` and are padded with zeros.
+    pub(super) fn install(&mut self, ino: Ino, first_block: u64, bytes: &[u8]) {
+        for (block, bytes) in (first_block..).zip(bytes.chunks(PAGE_BYTES)) {
+            if self.cached_frame(ino, block).is_some() {
+                continue;
+            }
+            // Counted first, so that making room cannot take the key away.
+            let (key, resident) = self.residents.admit(ino);
+            resident.frames += 1;
+            let tag = Tag::new(key, block);
+            let frame = self.make_room(tag);
+            if bytes.len() == PAGE_BYTES {
+                self.shared.cache.install(frame, tag, bytes);
+            } else {
+                let mut padded = [0; PAGE_BYTES];
+                padded[..bytes.len()].copy_from_slice(bytes);
+                self.shared.cache.install(frame, tag, &padded);
+            }
+        }
+    }
+
+    /// Caches the small files that came with their inodes.
+    pub(super) fn take_arrivals(&mut self) {
+        for (ino, content) in std::mem::take(&mut self.tree.snapshot.arrived) {
+            if self.tree.changed(ino).is_none() {
+                self.install(ino, 0, &content);
+            }
+        }
+    }
+
+    /// The clock algorithm, with the read marks as its reference bits.
+    fn make_room(&mut self, tag: Tag) -> Frame {
+        let cache = self.shared.cache;
+        let (set, frames) = cache.candidates(tag);
+        if let Some(empty) = frames.into_iter().find(|frame| cache.tag(*frame).is_none()) {
+            return empty;
+        }
+        self.residents.hands.resize(cache.frame_count() / Cache::WAYS, 0);
+        let mut way = usize::from(self.residents.hands[set]);
+        for _ in 0..Cache::WAYS {
+            match cache.tag(frames[way]).filter(|_| cache.take_mark(frames[way])) {
+                Some(tag) => self.note_block_read(tag),
+                None => break,
+            }
+            way = (way + 1) % Cache::WAYS;
+        }
+        self.residents.hands[set] = ((way + 1) % Cache::WAYS) as u8;
+        self.evict_frame(frames[way]);
+        frames[way]
+    }
+
+    fn evict_frame(&mut self, frame: Frame) {
+        let Some(tag) = self.shared.cache.tag(frame) else { return };
+        if self.shared.cache.evict(frame) {
+            self.note_block_read(tag);
+        }
+        self.residents.update(tag.key(), |resident| resident.frames -= 1);
+    }
+
+    /// Evicts every page that holds any of `bytes`.
+    pub(super) fn evict(&mut self, ino: Ino, bytes: Range<u64>) {
+        let Some(key) = self.residents.key(ino).filter(|_| !bytes.is_empty()) else { return };
+        let cache = self.shared.cache;
+        let blocks = bytes.start / BLOCK_BYTES..bytes.end.div_ceil(BLOCK_BYTES);
+        // Looking a block up costs about as much as scanning a set.
+        let probed =
+            blocks.start..blocks.end.min(blocks.start + (cache.frame_count() / Cache::WAYS) as u64);
+        let unprobed = probed.end..blocks.end;
+        for block in probed {
+            if self.residents.frames(key) == 0 {
+                return;
+            }
+            cache.find(Tag::new(key, block)).into_iter().for_each(|frame| self.evict_frame(frame));
+        }
+        if !unprobed.is_empty() && self.residents.frames(key) > 0 {
+            let doomed = cache
+                .occupied()
+                .filter(|(_, tag)| tag.key() == key && unprobed.contains(&tag.block()));
+            doomed.for_each(|(frame, _)| self.evict_frame(frame));
+        }
+    }
+
+    pub(super) fn evict_everything(&mut self) {
+        if !self.residents.by_key.is_empty() {
+            self.shared.cache.occupied().for_each(|(frame, _)| self.evict_frame(frame));
+        }
+    }
+
+    /// Moves the marks that programs have left on cached pages into the read set.
+    pub(super) fn note_cache_reads(&mut self) {
+        let cache = self.shared.cache;
+        cache.take_marks(|tag| self.note_block_read(tag));
+    }
+
+    fn note_block_read(&mut self, tag: Tag) {
+        if let Some(resident) = self.residents.by_key.get(&tag.key()) {
+            let start = tag.block() * BLOCK_BYTES;
+            self.tree.observe_bytes(resident.ino, start..start + BLOCK_BYTES);
+        }
+    }
+}

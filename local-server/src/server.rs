@@ -1,0 +1,137 @@
+//! The server's thread: take a call from the ring, answer it, and in the end commit or abort.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crossbeam_channel::{Receiver, Sender};
+use faasfs_ipc::{Answer, Header, Message, Session};
+use nix::errno::Errno;
+
+use crate::client::Client;
+use crate::error::{Error, Fault};
+use crate::fs::{Fs, Residents};
+use crate::futex::Futex;
+use crate::instance::{Config, Ended, Outcome};
+use crate::memory::SessionMemory;
+use crate::mount::Mount;
+use crate::tree::Tree;
+
+/// How many process records may be claimed before the first look for dead ones.
+pub const FIRST_SWEEP_AT: u32 = 32;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Ending {
+    Commit,
+    Abort,
+}
+
+/// One attempt to serve.
+pub struct Job {
+    pub memory: Arc<SessionMemory>,
+    pub ending: Receiver<Ending>,
+    pub report: Sender<Ended>,
+}
+
+/// Closes the session however the server leaves it, so that no program waits for ever.
+struct CloseOnDrop<'a>(&'a Header);
+
+impl Drop for CloseOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.close();
+    }
+}
+
+pub fn run(client: Client, config: Config, mount: Mount, jobs: &Receiver<Job>) {
+    let mut tree = Tree::new(client, config.volume, config.label, mount);
+    let mut residents = Residents::default();
+    for job in jobs {
+        let session = job.memory.shared().session;
+        let _close = CloseOnDrop(&session.header);
+        let server = Server {
+            fs: Fs::new(&mut tree, &mut residents, &job.memory),
+            session,
+            futex: Futex::new(session.header.may_spin.load(Relaxed)),
+            request: vec![0; Message::BODY_BYTES],
+            reply: Vec::new(),
+        };
+        // Nobody is left to tell if the launcher has gone.
+        let _ = job.report.send(server.serve_attempt(&job.ending));
+    }
+}
+
+struct Server<'a> {
+    fs: Fs<'a>,
+    session: &'a Session,
+    futex: Futex,
+    request: Vec<u8>,
+    reply: Vec<u8>,
+}
+
+impl Server<'_> {
+    fn serve_attempt(mut self, ending: &Receiver<Ending>) -> Ended {
+        let served = self.fs.begin().and_then(|()| self.serve_calls(ending));
+        self.session.header.close();
+        self.fs.refuse_waiting_calls();
+        let order = |order: Result<Ending, _>| order.unwrap_or(Ending::Abort);
+        let (stragglers, result) = match served {
+            Ok(Ending::Commit) => (self.fs.stragglers(), self.fs.commit()),
+            Ok(Ending::Abort) => (self.fs.stragglers(), Ok(Outcome::Aborted)),
+            // Only the begin is interrupted for a commit, and then nothing was read or written.
+            Err(Error::Interrupted) => match order(ending.recv()) {
+                Ending::Commit => (Vec::new(), Ok(Outcome::Committed)),
+                Ending::Abort => (Vec::new(), Ok(Outcome::Aborted)),
+            },
+            Err(error) => (Vec::new(), Err(error)),
+        };
+        self.fs.discard_changes();
+        Ended { result, stragglers }
+    }
+
+    fn serve_calls(&mut self, ending: &Receiver<Ending>) -> Result<Ending, Error> {
+        let ring = &self.session.ring;
+        let mut last = 0;
+        loop {
+            if ring.take_attention() {
+                if let Ok(ending) = ending.try_recv() {
+                    return Ok(ending);
+                }
+                self.fs.sweep_processes();
+                ring.reclaim(|owner| !self.fs.is_alive(owner));
+            }
+            match ring.take_call(last) {
+                Some(slot) => {
+                    last = slot;
+                    let served = self.serve_call(slot);
+                    ring.answer(slot, &self.futex);
+                    served?;
+                    self.fs.tidy()?;
+                }
+                None => ring.wait_for_work(&self.futex),
+            }
+        }
+    }
+
+    /// The one place where a fault becomes an errno.
+    fn serve_call(&mut self, slot: usize) -> Result<(), Error> {
+        let message = &self.session.messages[slot];
+        self.reply.clear();
+        let result = match (self.session.ring.owner(slot), message.request(&mut self.request)) {
+            (Some(caller), Some(request)) => self.fs.perform(caller, &request, &mut self.reply),
+            _ => Err(Error::DamagedMemory.into()),
+        };
+        match result {
+            Ok(value) => message.put_answer(Answer::Done(value), &self.reply),
+            Err(Fault::Errno(errno)) => message.put_answer(Answer::Failed(errno as u16), &[]),
+            Err(Fault::Busy) => message.put_answer(Answer::Busy, &[]),
+            Err(Fault::Redirect { target, path }) => {
+                message.put_answer(Answer::Redirect(target), &path)
+            }
+            Err(Fault::StandIn(path)) => message.put_answer(Answer::StandIn, &path),
+            Err(Fault::Fatal(error)) => {
+                message.put_answer(Answer::Failed(Errno::EIO as u16), &[]);
+                return Err(*error);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,223 @@
+//! Turning the read and write sets into a stream of commit parts.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use faasfs_proto::Ino;
+use faasfs_proto::limits::COMMIT_PART_BYTES;
+use faasfs_proto::wire::commit_reply::Outcome;
+use faasfs_proto::wire::mutation::Change;
+use faasfs_proto::wire::{Binding, CommitHeader, CommitPart, Extent, Inode, Mutation, Observed};
+use prost::Message;
+use rustc_hash::FxHashMap;
+
+use super::reads::Observations;
+use super::spill::Spill;
+use super::{Changed, Content, Layer, Tree};
+use crate::client::PartSink;
+use crate::error::Error;
+
+/// Keeps one record of the read set well below a part's size.
+const ITEMS_PER_RECORD: usize = 1024;
+
+impl Tree {
+    /// `None`: there was nothing to write, and a reader needs no validation.
+    pub fn commit(&mut self) -> Result<Option<Outcome>, Error> {
+        if self.changes.values().all(|changed| changed.is_new && changed.is_deleted()) {
+            return Ok(None);
+        }
+        self.pin_observed_appends()?;
+        let Tree { snapshot, changes, reads, spill, label, .. } = self;
+        let header = CommitHeader {
+            snapshot: Some(snapshot.id.clone()),
+            id: Bytes::new(),
+            label: label.clone(),
+        };
+        let outcome = snapshot.client.commit(header, async |header, sink| {
+            let part = CommitPart { header: Some(header), ..CommitPart::default() };
+            let mut stream = Stream { sink, part, part_bytes: 0, spill };
+            match stream.send_all(reads, changes).await {
+                Err(Stop::Failed(error)) => Err(error),
+                Ok(()) | Err(Stop::NobodyListens) => Ok(()),
+            }
+        })?;
+        Ok(Some(outcome))
+    }
+
+    /// Appends go wherever the file ends at the commit, unless the transaction could tell where
+    /// they went. Then the size must not have changed, and they are ordinary writes.
+    fn pin_observed_appends(&mut self) -> Result<(), Error> {
+        let mut pinned = Vec::new();
+        for (ino, changed) in &mut self.changes {
+            let Some(content) = changed.content.as_mut().filter(|content| content.appended) else {
+                continue;
+            };
+            let saw_the_end = |seen: &Observations| {
+                seen.max_size.is_some() || seen.read_end > content.stored_size
+            };
+            if content.placed_end > content.stored_size
+                || content.truncated_to.is_some()
+                || self.reads.get(ino).is_some_and(saw_the_end)
+            {
+                content.appended = false;
+                pinned.push(*ino);
+            }
+        }
+        Ok(pinned.into_iter().try_for_each(|ino| self.observe_size(ino))?)
+    }
+}
+
+enum Stop {
+    Failed(Error),
+    /// The reply says why.
+    NobodyListens,
+}
+
+struct Stream<'a> {
+    sink: PartSink,
+    part: CommitPart,
+    part_bytes: usize,
+    spill: &'a Spill,
+}
+
+impl Stream<'_> {
+    async fn send_all(
+        &mut self,
+        reads: &FxHashMap<Ino, Observations>,
+        changes: &FxHashMap<Ino, Changed>,
+    ) -> Result<(), Stop> {
+        for (ino, observations) in reads {
+            self.send_observations(*ino, observations).await?;
+        }
+        // In order of creation, which keeps a folder's files together in the store.
+        let mut changes: Vec<(&Ino, &Changed)> = changes.iter().collect();
+        changes.sort_unstable_by_key(|(ino, _)| **ino);
+        for (ino, changed) in
+            changes.iter().filter(|(_, changed)| changed.is_new && !changed.is_deleted())
+        {
+            let size = changed.inode.symlink_target.len() as u64;
+            let empty = Inode { size, data_bytes: 0, ..Inode::clone(&changed.inode) };
+            self.send_mutation(**ino, Change::Create(empty)).await?;
+        }
+        for (ino, changed) in changes {
+            self.send_changes(*ino, changed).await?;
+        }
+        self.part.last = true;
+        self.flush().await
+    }
+
+    async fn send_observations(&mut self, ino: Ino, seen: &Observations) -> Result<(), Stop> {
+        // A listing stands for every name in it.
+        let mut names = seen.names.iter().filter(|_| !seen.listing).peekable();
+        let mut ranges = seen.ranges().peekable();
+        loop {
+            let record = Observed {
+                ino: ino.0,
+                attributes: seen.attributes,
+                times: false,
+                listing: seen.listing,
+                names: names
+                    .by_ref()
+                    .take(ITEMS_PER_RECORD)
+                    .map(|name| Bytes::copy_from_slice(name))
+                    .collect(),
+                ranges: ranges.by_ref().take(ITEMS_PER_RECORD).map(Into::into).collect(),
+                min_size: seen.min_size,
+                max_size: seen.max_size,
+            };
+            self.make_room(record.encoded_len()).await?;
+            self.part.reads.push(record);
+            if names.peek().is_none() && ranges.peek().is_none() {
+                return Ok(());
+            }
+        }
+    }
+
+    async fn send_changes(&mut self, ino: Ino, changed: &Changed) -> Result<(), Stop> {
+        // Even a deleted directory has these: they are what emptied it.
+        for (name, target) in changed.bindings() {
+            let binding =
+                Binding { name: Bytes::copy_from_slice(name), ino: target.map_or(0, |ino| ino.0) };
+            self.send_mutation(ino, Change::Bind(binding)).await?;
+        }
+        if changed.is_deleted() {
+            return Ok(());
+        }
+        if let Some(content) = &changed.content {
+            self.send_content(ino, changed, content).await?;
+        }
+        match changed.attribute_changes().filter(|_| !changed.is_new) {
+            Some(attributes) => self.send_mutation(ino, Change::SetAttributes(attributes)).await,
+            None => Ok(()),
+        }
+    }
+
+    async fn send_content(
+        &mut self,
+        ino: Ino,
+        changed: &Changed,
+        content: &Content,
+    ) -> Result<(), Stop> {
+        if let Some(size) = content.truncated_to.filter(|_| !changed.is_new) {
+            self.send_mutation(ino, Change::Truncate(size)).await?;
+        }
+        for hole in content.parts(Layer::Hole, 0..content.truncated_to.unwrap_or(u64::MAX)) {
+            self.send_mutation(ino, Change::Punch(hole.into())).await?;
+        }
+        let appended_from = if content.appended { content.stored_size } else { u64::MAX };
+        let mut size = content.truncated_to;
+        for (offset, len) in content.parts(Layer::Written, 0..appended_from).flat_map(pieces) {
+            let data = self.written(content, offset, len)?;
+            size = size.map(|size| size.max(offset + len as u64));
+            self.send_mutation(ino, Change::Write(Extent { offset, data })).await?;
+        }
+        for (offset, len) in content.parts(Layer::Written, appended_from..u64::MAX).flat_map(pieces)
+        {
+            let data = self.written(content, offset, len)?;
+            self.send_mutation(ino, Change::Append(data)).await?;
+        }
+        if size.is_some_and(|size| size != changed.inode.size) {
+            self.send_mutation(ino, Change::Truncate(changed.inode.size)).await?;
+        }
+        Ok(())
+    }
+
+    fn written(&self, content: &Content, offset: u64, len: usize) -> Result<Bytes, Stop> {
+        let mut bytes = vec![0; len];
+        content.read_written(self.spill, offset, &mut bytes).map_err(Stop::Failed)?;
+        Ok(bytes.into())
+    }
+
+    async fn send_mutation(&mut self, ino: Ino, change: Change) -> Result<(), Stop> {
+        let mutation = Mutation { ino: ino.0, change: Some(change) };
+        self.make_room(mutation.encoded_len()).await?;
+        self.part.mutations.push(mutation);
+        Ok(())
+    }
+
+    async fn make_room(&mut self, bytes: usize) -> Result<(), Stop> {
+        if self.part_bytes > 0 && self.part_bytes + bytes > COMMIT_PART_BYTES {
+            self.flush().await?;
+        }
+        self.part_bytes += bytes;
+        Ok(())
+    }
+
+    async fn flush(&mut self) -> Result<(), Stop> {
+        self.part_bytes = 0;
+        if self.sink.send(std::mem::take(&mut self.part)).await {
+            Ok(())
+        } else {
+            Err(Stop::NobodyListens)
+        }
+    }
+}
+
+/// Cuts a range at multiples of the part size.
+fn pieces(range: Range<u64>) -> impl Iterator<Item = (u64, usize)> {
+    let part = COMMIT_PART_BYTES as u64;
+    (range.start / part..range.end.div_ceil(part)).map(move |index| {
+        let start = range.start.max(index * part);
+        (start, (range.end.min((index + 1) * part) - start) as usize)
+    })
+}

@@ -1,0 +1,313 @@
+//! One version of the volume: a bounded cache of its inodes and names, filled from the backend.
+
+use std::collections::BTreeMap;
+use std::ops::Bound::{Excluded, Included, Unbounded};
+use std::ops::Range;
+use std::rc::Rc;
+
+use bytes::Bytes;
+use faasfs_proto::wire::{self, Entry, Extent, Inode, Invalidation};
+use faasfs_proto::{Ino, PROTOCOL_VERSION};
+use rustc_hash::FxHashMap;
+
+use super::Name;
+use crate::client::{Client, Interrupt};
+use crate::error::Error;
+
+/// The cache is emptied when its estimated size passes this.
+const CACHE_BYTES: usize = 8 << 20;
+const NAME_OVERHEAD_BYTES: usize = 80;
+const LIST_PAGE_ENTRIES: u32 = 1024;
+/// A file up to this size comes with its inode.
+const INLINE_FILE_BYTES: u32 = 32 << 10;
+/// A listing costs about as much as one look-up for this many entries.
+const ENTRIES_PER_LOOKUP: u64 = 32;
+/// After this many files were fetched one by one, listings bring small files too.
+const READS_BEFORE_INLINING: u32 = 4;
+
+/// Which cached pages a new version outdates.
+pub enum Staleness {
+    Everything,
+    Ranges(Vec<(Ino, Range<u64>)>),
+}
+
+/// Names after `after`, up to and including `through`, are all in the cache.
+struct Span {
+    after: Name,
+    /// `None`: to the end.
+    through: Option<Name>,
+}
+
+impl Span {
+    fn covers(&self, name: &[u8]) -> bool {
+        *self.after < *name && self.through.as_deref().is_none_or(|through| name <= through)
+    }
+
+    fn covers_what_follows(&self, name: &[u8]) -> bool {
+        *self.after <= *name && self.through.as_deref().is_none_or(|through| name < through)
+    }
+}
+
+#[derive(Default)]
+struct Directory {
+    /// `None`: known not to exist.
+    names: BTreeMap<Name, Option<Ino>>,
+    listed: Option<Span>,
+    misses: u64,
+}
+
+impl Directory {
+    fn cached(&self, name: &[u8]) -> Option<Option<Ino>> {
+        let absent = || self.listed.as_ref().is_some_and(|span| span.covers(name)).then_some(None);
+        self.names.get(name).copied().or_else(absent)
+    }
+}
+
+pub struct Snapshot {
+    pub(super) client: Client,
+    pub(super) id: wire::Snapshot,
+    inodes: FxHashMap<Ino, Rc<Inode>>,
+    directories: FxHashMap<Ino, Directory>,
+    cached_bytes: usize,
+    small_files_fetched: u32,
+    /// Whole small files that came with their inodes, for the block cache to take.
+    pub arrived: Vec<(Ino, Bytes)>,
+}
+
+impl Snapshot {
+    pub fn new(client: Client, volume: String) -> Snapshot {
+        Snapshot {
+            client,
+            id: wire::Snapshot { volume, history: 0, version: 0 },
+            inodes: FxHashMap::default(),
+            directories: FxHashMap::default(),
+            cached_bytes: 0,
+            small_files_fetched: 0,
+            arrived: Vec::new(),
+        }
+    }
+
+    pub(super) fn advance(&mut self) -> Result<Staleness, Error> {
+        let request = wire::BeginRequest {
+            protocol_version: PROTOCOL_VERSION,
+            volume: self.id.volume.clone(),
+            cached: Some(self.id.clone()).filter(|cached| cached.history != 0),
+        };
+        let reply =
+            self.client.read(Interrupt::Begin, async |stub| stub.begin(request.clone()).await)?;
+        let (Some(id), Some(root)) = (reply.snapshot, reply.root) else {
+            return Err(self.client.refusal("its reply has no snapshot"));
+        };
+        self.id = id;
+        self.arrived.clear();
+        let staleness = if reply.changes_complete {
+            Staleness::Ranges(
+                reply.changes.into_iter().flat_map(|change| self.apply(change)).collect(),
+            )
+        } else {
+            self.clear();
+            Staleness::Everything
+        };
+        self.remember(root);
+        Ok(staleness)
+    }
+
+    fn apply(&mut self, change: Invalidation) -> Vec<(Ino, Range<u64>)> {
+        let ino = Ino(change.ino);
+        let was_cached = self.inodes.remove(&ino).is_some();
+        let Some(now) = change.now else {
+            self.directories.remove(&ino);
+            return vec![(ino, 0..u64::MAX)];
+        };
+        if was_cached {
+            self.remember(now);
+        }
+        if let Some(directory) = self.directories.get_mut(&ino) {
+            for binding in change.names {
+                self.cached_bytes += binding.name.len() + NAME_OVERHEAD_BYTES;
+                directory.names.insert(
+                    binding.name[..].into(),
+                    Some(Ino(binding.ino)).filter(|ino| ino.0 != 0),
+                );
+            }
+        }
+        change.ranges.into_iter().map(|range| (ino, range.into())).collect()
+    }
+
+    /// Call between operations, which count on what they fetched staying put.
+    pub fn trim(&mut self) {
+        if self.cached_bytes > CACHE_BYTES {
+            self.clear();
+        }
+    }
+
+    fn clear(&mut self) {
+        self.inodes.clear();
+        self.directories.clear();
+        self.cached_bytes = 0;
+    }
+
+    fn remember(&mut self, mut inode: Inode) -> Rc<Inode> {
+        // Decoded bytes point into the whole reply, and would keep all of it alive.
+        let xattrs = inode.xattrs.iter_mut().flat_map(|xattr| [&mut xattr.name, &mut xattr.value]);
+        let mut bytes = size_of::<Inode>();
+        for field in xattrs.chain([&mut inode.name, &mut inode.symlink_target]) {
+            *field = Bytes::copy_from_slice(field);
+            bytes += field.len();
+        }
+        let inode = Rc::new(inode);
+        if self.inodes.insert(Ino(inode.ino), inode.clone()).is_none() {
+            self.cached_bytes += bytes;
+        }
+        inode
+    }
+
+    fn remember_name(&mut self, directory: Ino, name: &[u8], entry: Option<Entry>) -> Option<Ino> {
+        let ino = entry.and_then(|entry| {
+            let ino = Ino(self.remember(entry.inode?).ino);
+            self.arrived.extend(entry.content.map(|content| (ino, content)));
+            Some(ino)
+        });
+        self.cached_bytes += name.len() + NAME_OVERHEAD_BYTES;
+        self.directories.entry(directory).or_default().names.insert(name.into(), ino);
+        ino
+    }
+
+    pub(super) fn inode(&mut self, ino: Ino) -> Result<Option<Rc<Inode>>, Error> {
+        if let Some(inode) = self.inodes.get(&ino) {
+            return Ok(Some(inode.clone()));
+        }
+        let request = wire::GetInodeRequest { snapshot: Some(self.id.clone()), ino: ino.0 };
+        let reply = self
+            .client
+            .read(Interrupt::Reads, async |stub| stub.get_inode(request.clone()).await)?;
+        Ok(reply.inode.map(|inode| self.remember(inode)))
+    }
+
+    pub(super) fn lookup(&mut self, directory: Ino, name: &[u8]) -> Result<Option<Ino>, Error> {
+        let cached = |snapshot: &Snapshot| snapshot.directories.get(&directory)?.cached(name);
+        if let Some(found) = cached(self) {
+            return Ok(found);
+        }
+        if let Some(after) = self.listing_worth_fetching(directory)? {
+            self.list(directory, &after)?;
+            if let Some(found) = cached(self) {
+                return Ok(found);
+            }
+        }
+        let request = wire::LookupRequest {
+            snapshot: Some(self.id.clone()),
+            directory: directory.0,
+            name: Bytes::copy_from_slice(name),
+            inline_file_bytes: INLINE_FILE_BYTES,
+        };
+        let reply =
+            self.client.read(Interrupt::Reads, async |stub| stub.lookup(request.clone()).await)?;
+        Ok(self.remember_name(directory, name, reply.entry))
+    }
+
+    /// Searches the whole cache for a name of `ino`.
+    pub(super) fn find_name(&self, ino: Ino) -> Option<(Ino, Name)> {
+        self.directories.iter().find_map(|(directory, cached)| {
+            let (name, _) = cached.names.iter().find(|(_, found)| **found == Some(ino))?;
+            Some((*directory, name.clone()))
+        })
+    }
+
+    /// Lists a page once single look-ups have cost as much, which at worst doubles the cost.
+    fn listing_worth_fetching(&mut self, directory: Ino) -> Result<Option<Name>, Error> {
+        let entries = self.inode(directory)?.map_or(0, |inode| inode.size);
+        let cached = self.directories.entry(directory).or_default();
+        cached.misses += 1;
+        if cached.misses * ENTRIES_PER_LOOKUP < entries.min(LIST_PAGE_ENTRIES.into()) {
+            return Ok(None);
+        }
+        cached.misses = 0;
+        Ok(Some(cached.listed.as_ref().and_then(|span| span.through.clone()).unwrap_or_default()))
+    }
+
+    pub(super) fn next_entry(
+        &mut self,
+        directory: Ino,
+        after: &[u8],
+    ) -> Result<Option<(Name, Ino)>, Error> {
+        let mut after = Name::from(after);
+        loop {
+            let cached = self.directories.entry(directory).or_default();
+            let Some(span) = cached.listed.as_ref().filter(|span| span.covers_what_follows(&after))
+            else {
+                self.list(directory, &after)?;
+                continue;
+            };
+            let through = span.through.as_deref().map_or(Unbounded, Included);
+            let mut names = cached.names.range::<[u8], _>((Excluded(&*after), through));
+            let found = names.find_map(|(name, ino)| ino.map(|ino| (name.clone(), ino)));
+            match &span.through {
+                Some(through) if found.is_none() => after = through.clone(),
+                _ => return Ok(found),
+            }
+        }
+    }
+
+    fn list(&mut self, directory: Ino, after: &[u8]) -> Result<(), Error> {
+        let wants_content = self.small_files_fetched >= READS_BEFORE_INLINING;
+        let request = wire::ListRequest {
+            snapshot: Some(self.id.clone()),
+            directory: directory.0,
+            after: Bytes::copy_from_slice(after),
+            max_entries: LIST_PAGE_ENTRIES,
+            inline_file_bytes: if wants_content { INLINE_FILE_BYTES } else { 0 },
+        };
+        let reply =
+            self.client.read(Interrupt::Reads, async |stub| stub.list(request.clone()).await)?;
+        let through = match reply.entries.last() {
+            _ if reply.reached_end => None,
+            Some(last) if *last.name > *after => Some(Name::from(&last.name[..])),
+            _ => return Err(self.client.refusal("its listing made no progress")),
+        };
+        for entry in reply.entries {
+            self.remember_name(directory, &entry.name.clone(), Some(entry));
+        }
+        let listed = &mut self.directories.entry(directory).or_default().listed;
+        let joined = listed.take().filter(|span| span.through.as_deref() == Some(after));
+        *listed =
+            Some(Span { after: joined.map_or_else(|| after.into(), |span| span.after), through });
+        Ok(())
+    }
+
+    /// The stored bytes in `range`, which is at most one read long.
+    pub fn read(&mut self, ino: Ino, range: Range<u64>) -> Result<Vec<Extent>, Error> {
+        if range.start == 0 && range.end <= INLINE_FILE_BYTES.into() {
+            self.small_files_fetched = self.small_files_fetched.saturating_add(1);
+        }
+        let request = wire::ReadRequest {
+            snapshot: Some(self.id.clone()),
+            ino: ino.0,
+            range: Some(range.clone().into()),
+        };
+        let reply =
+            self.client.read(Interrupt::Reads, async |stub| stub.read(request.clone()).await)?;
+        let is_inside = |extent: &Extent| {
+            range.contains(&extent.offset) && extent.data.len() as u64 <= range.end - extent.offset
+        };
+        if !reply.extents.iter().all(is_inside) {
+            return Err(self.client.refusal("it sent bytes that were not asked for"));
+        }
+        Ok(reply.extents)
+    }
+
+    /// Some of the stored data ranges at or after `from`, and how far they are complete.
+    pub fn map_data(&mut self, ino: Ino, from: u64) -> Result<(Vec<Range<u64>>, u64), Error> {
+        if let Some(inode) = self.inode(ino)?.filter(|inode| inode.data_bytes == inode.size) {
+            return Ok((Vec::from_iter((from < inode.size).then_some(from..inode.size)), u64::MAX));
+        }
+        let request = wire::MapDataRequest { snapshot: Some(self.id.clone()), ino: ino.0, from };
+        let reply = self
+            .client
+            .read(Interrupt::Reads, async |stub| stub.map_data(request.clone()).await)?;
+        if reply.known_until <= from {
+            return Err(self.client.refusal("its map of a file made no progress"));
+        }
+        Ok((reply.data.into_iter().map(Range::from).collect(), reply.known_until))
+    }
+}
