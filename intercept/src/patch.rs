@@ -9,6 +9,7 @@
 use core::cell::LazyCell;
 use core::ops::Range;
 
+use self::apply::Failure;
 use self::cache::Cache;
 use self::loader::{Loader, Object};
 use self::pages::List;
@@ -130,21 +131,27 @@ impl Patcher {
         }
         let entry = cache.as_ref().zip(cache::key(object, self.routed_hash));
         let cached = entry.and_then(|(cache, key)| cache.load(key));
-        let edits = cached.filter(|edits| apply::fits(image, edits)).unwrap_or_else(|| {
+        let mut applied = cached.map_or(Err(Failure::Mismatch), |edits| self.apply(object, &edits));
+        if applied == Err(Failure::Mismatch) {
             let edits = self.plan(object);
             if let Some((cache, key)) = entry.filter(|_| !cache::is_traced()) {
                 cache.store(key, &edits);
             }
-            edits
-        });
-        // SAFETY: the object is new, or else there is one thread; the arena is used only here.
-        unsafe {
-            apply::apply(image, &edits, &mut self.arena, on_loader_notice as *const () as usize)
+            applied = self.apply(object, &edits);
         }
-        .unwrap_or_else(|reason| report::die(&[b"cannot patch ", object.path(), b": ", reason]))
+        applied.unwrap_or_else(|failure| {
+            report::die(&[b"cannot patch ", object.path(), b": ", failure.reason()])
+        })
+    }
+
+    fn apply(&mut self, object: &Object, edits: &[Edit]) -> Result<Range<usize>, Failure> {
+        let hook = on_loader_notice as *const () as usize;
+        // SAFETY: the object is new, or else there is one thread; the arena is used only here.
+        unsafe { apply::apply(&object.image, edits, &mut self.arena, hook) }
     }
 
     #[cold]
+    #[inline(never)]
     fn plan(&self, object: &Object) -> List<Edit> {
         let notifier = self.loader.notifier();
         let watched = object.contains(notifier).then(|| notifier.wrapping_sub(object.image.bias));

@@ -68,3 +68,48 @@ pub fn c_string<'a>(address: usize, max_len: usize) -> Result<&'a [u8]> {
     // SAFETY: these bytes were just read, and the program has lent them.
     Ok(unsafe { core::slice::from_raw_parts(address as *const u8, len) })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::arch::PAGE_BYTES;
+    use crate::patch::pages;
+
+    /// The end of a writable page, after which nothing is accessible.
+    fn cliff() -> usize {
+        crate::fault::install();
+        let start = pages::allocate(0, 2 * PAGE_BYTES).unwrap();
+        // SAFETY: the page was just mapped.
+        unsafe { pages::protect(start + PAGE_BYTES..start + 2 * PAGE_BYTES, 0) }.unwrap();
+        start + PAGE_BYTES
+    }
+
+    #[test]
+    fn copies_touch_exactly_their_bytes() {
+        let end = cliff();
+        let source: Vec<u8> = (0..3000).map(|index| (index % 251 + 1) as u8).collect();
+        for len in 0..source.len() {
+            let mut back = vec![0; len + 2];
+            write(end - len, &source[..len]).unwrap();
+            read(end - len, &mut back[1..=len]).unwrap();
+            assert_eq!(back, [&[0], &source[..len], &[0]].concat());
+            assert_eq!(write(end - len, &source[..=len]), Err(EFAULT));
+            assert_eq!(read(end - len, &mut back[..=len]), Err(EFAULT));
+        }
+    }
+
+    #[test]
+    fn strings_end_at_their_nul_their_limit_or_a_fault() {
+        let end = cliff();
+        for len in 1..100 {
+            let start = end - len - 1;
+            write(start, &[vec![b'x'; len], vec![0]].concat()).unwrap();
+            assert_eq!(c_string(start, len), Ok(&vec![b'x'; len][..]));
+            assert_eq!(c_string(start, len - 1), Err(ENAMETOOLONG));
+            write_value(end - 1, &b'x').unwrap();
+            assert_eq!(c_string(start, len), Err(ENAMETOOLONG));
+            assert_eq!(c_string(start, len + 1), Err(EFAULT));
+        }
+        assert_eq!(c_string(0, 10), Err(EFAULT));
+    }
+}

@@ -7,6 +7,7 @@ use core::arch::asm;
 mod decode;
 pub(crate) mod edit;
 pub(crate) mod memory;
+mod numbers;
 pub(crate) mod planner;
 mod references;
 pub(crate) mod signal;

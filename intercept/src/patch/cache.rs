@@ -1,7 +1,7 @@
 //! Plans kept on disk, so that a library is decoded once and not in every process.
 //!
 //! A plan's key picks two numbered files in `/tmp/faasfs-UID/plans`, either of which may hold it,
-//! so the folder never grows past [`FILES_MAX`]. A file is a [`Header`] and then the edits. Plans
+//! so the folder never grows past [`FILES_MAX`]. A file is the edits and then a [`Trailer`]. Plans
 //! become code, so nothing is read that another user could have written. Failures only cost time.
 
 use linux_raw_sys::elf::PT_LOAD;
@@ -21,9 +21,8 @@ const FILES_MAX: u64 = 4096;
 const EDITS_MAX: usize = 8192;
 const NT_GNU_BUILD_ID: u32 = 3;
 
-/// The format version, the key, the number of edits and their checksum.
-type Header = [u64; 4];
-const HEADER_BYTES: usize = size_of::<Header>();
+/// The edits' checksum, the key and the format version.
+type Trailer = [u64; 3];
 
 /// A quick hash, for telling accidents apart. Four lanes keep the multiplier busy.
 pub fn hash(seed: u64, bytes: &[u8]) -> u64 {
@@ -79,50 +78,48 @@ impl Cache {
         Some(Self { folder, user })
     }
 
+    /// Opens the plan in one place, and returns it with its number of edits and its trailer.
+    fn open_plan(&self, place: u64) -> Option<(File, usize, Trailer)> {
+        let file = self.folder.open(&name(b"plans/", place)?, O_RDONLY)?;
+        let edit_bytes = trusted_size(&file, self.user)?.checked_sub(size_of::<Trailer>())?;
+        let mut trailer = [[0; 8]; 3];
+        file.read_at(trailer.as_flattened_mut(), edit_bytes)?;
+        Some((file, edit_bytes / size_of::<Edit>(), trailer.map(u64::from_ne_bytes)))
+    }
+
     pub fn load(&self, key: u64) -> Option<List<Edit>> {
         places(key).into_iter().find_map(|place| {
-            let file = self.folder.open(&name(b"plans/", place)?, O_RDONLY)?;
-            let size = trusted_size(&file, self.user)?;
-            let mut header = [[0; 8]; 4];
-            file.read(header.as_flattened_mut())?;
-            let [version, found_key, count, checksum]: Header = header.map(u64::from_ne_bytes);
-            let count = count as usize;
-            if (version, found_key) != (FORMAT_VERSION, key)
-                || count > EDITS_MAX
-                || size != HEADER_BYTES + count * size_of::<Edit>()
-            {
+            let (file, count, [checksum, found_key, version]) = self.open_plan(place)?;
+            if (version, found_key) != (FORMAT_VERSION, key) || count > EDITS_MAX {
                 return None;
             }
-            let mut edits = List::zeroed(count);
-            file.read(edits.as_bytes_mut())?;
+            let edits = List::from_file(file.0, count).ok()?;
             (hash(key, bytes_of(&edits)) == checksum).then_some(edits)
         })
     }
 
     pub fn store(&self, key: u64, edits: &[Edit]) -> Option<()> {
         let bytes = bytes_of(edits);
-        if edits.len() > EDITS_MAX || file::size_limit()? < (HEADER_BYTES + bytes.len()) as u64 {
+        if edits.len() > EDITS_MAX
+            || file::size_limit()? < (size_of::<Trailer>() + bytes.len()) as u64
+        {
             return None;
         }
         self.folder.make_directory(&Path::join(&[b"plans"])?, 0o700);
         let places = places(key);
-        let is_vacant = |&place: &u64| {
-            let file = name(b"plans/", place).and_then(|name| self.folder.open(&name, O_RDONLY));
-            let mut header = [[0; 8]; 2];
-            file.and_then(|file| file.read(header.as_flattened_mut())) != Some(16)
-                || u64::from_ne_bytes(header[1]) == key
-        };
+        let is_vacant =
+            |&place: &u64| self.open_plan(place).is_none_or(|(_, _, [_, found, _])| found == key);
         // With both places taken, the stack's random address chooses which to give up.
         let victim = hash(&raw const places as u64, &[]) as usize % places.len();
         let place = places.into_iter().find(is_vacant).unwrap_or(places[victim]);
 
         // Drafts are named by place too, so that killed writers cannot pile them up. Two writers
-        // at once may publish half a file, which its size and checksum give away.
+        // at once may publish half a file, which its trailer gives away.
         let draft = name(b"plans/draft-", place)?;
         self.folder.remove(&draft);
         let file = self.folder.open(&draft, O_WRONLY | O_CREAT | O_EXCL)?;
-        let header: Header = [FORMAT_VERSION, key, edits.len() as u64, hash(key, bytes)];
-        let written = file.write_all(bytes_of(&header)).and_then(|()| file.write_all(bytes));
+        let trailer: Trailer = [hash(key, bytes), key, FORMAT_VERSION];
+        let written = file.write_all(bytes).and_then(|()| file.write_all(bytes_of(&trailer)));
         let published = written.and_then(|()| self.folder.rename(&draft, &name(b"plans/", place)?));
         if published.is_none() {
             self.folder.remove(&draft);
@@ -150,7 +147,10 @@ pub fn is_traced() -> bool {
     let mut text = [0; 512];
     let path = Path::join(&[b"/proc/self/status"]);
     let file = path.and_then(|path| File::WORKING_DIRECTORY.open(&path, O_RDONLY));
-    file.and_then(|file| file.read(&mut text));
+    file.and_then(|file| file.read_at(&mut text, 0));
     let mut lines = text.split(|&byte| byte == b'\n');
     lines.any(|line| line.strip_prefix(b"TracerPid:\t").is_some_and(|tracer| tracer != b"0"))
 }
+
+#[cfg(test)]
+mod tests;

@@ -76,9 +76,9 @@ impl File {
         status(self.0, c"".as_ptr() as usize, AT_EMPTY_PATH)
     }
 
-    pub fn read(&self, into: &mut [u8]) -> Option<usize> {
+    pub fn read_at(&self, into: &mut [u8], offset: usize) -> Option<usize> {
         // SAFETY: the kernel writes within the buffer.
-        unsafe { call(__NR_read, [self.0, into.as_mut_ptr() as usize, into.len(), 0]) }
+        unsafe { call(__NR_pread64, [self.0, into.as_mut_ptr() as usize, into.len(), offset]) }
     }
 
     pub fn write_all(&self, bytes: &[u8]) -> Option<()> {

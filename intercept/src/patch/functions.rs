@@ -43,6 +43,12 @@ impl<'a> Functions<'a> {
         self.table.partition_point(|&[start, _]| self.resolve(start) <= address).checked_sub(1)
     }
 
+    /// The function that starts last before `address`, and its index. It may end before it too.
+    pub fn containing(&self, address: usize) -> Option<(usize, Function)> {
+        let index = self.index_at(address)?;
+        Some((index, self.get(index)?))
+    }
+
     pub fn get(&self, index: usize) -> Option<Function> {
         let [start, entry] = self.table.get(index)?.map(|offset| self.resolve(offset));
         // After its length and its parent, an entry has the function's start and size, then the

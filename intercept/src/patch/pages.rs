@@ -99,9 +99,17 @@ impl<T: Plain> List<T> {
         list
     }
 
-    pub fn as_bytes_mut(&mut self) -> &mut [u8] {
-        // SAFETY: any bytes make `Plain` values.
-        unsafe { core::slice::from_raw_parts_mut(self.address as *mut u8, size_of_val(&**self)) }
+    /// A private view of the first `len` elements of a file that has that many, and never shrinks.
+    pub fn from_file(fd: usize, len: usize) -> Result<Self> {
+        let mut list = Self::new();
+        if len > 0 {
+            let bytes = len * size_of::<T>();
+            let args = [0, bytes, WRITABLE as usize, MAP_PRIVATE as usize, fd, 0];
+            // SAFETY: without MAP_FIXED, nothing is replaced.
+            list.address = errno::decode(unsafe { arch::syscall(__NR_mmap, args) })?;
+            (list.mapped_bytes, list.len) = (bytes, len);
+        }
+        Ok(list)
     }
 }
 

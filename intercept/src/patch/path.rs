@@ -1,6 +1,6 @@
 //! A short path put together on the stack, for a system call.
 
-const PATH_MAX_BYTES: usize = 64;
+const PATH_MAX_BYTES: usize = 128;
 
 pub struct Path([u8; PATH_MAX_BYTES]);
 

@@ -5,8 +5,10 @@ use yaxpeax_arch::LengthedInstruction;
 use yaxpeax_x86::long_mode::{InstDecoder, Instruction, Opcode, Operand, RegSpec, register_class};
 
 pub const RAX: u8 = 0;
+pub const RCX: u8 = 1;
 const RSP: u8 = 4;
 const RBP: u8 = 5;
+pub const R11: u8 = 11;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -14,15 +16,17 @@ pub enum Kind {
     /// displacement from the instruction pointer.
     Movable {
         effect: Effect,
+        changes_frame: bool,
         relative_at: Option<u8>,
     },
-    /// Goes on to the next instruction, and must stay where it is.
-    Fixed,
+    /// Goes on to the next instruction, and must stay where it is. `changes` has a bit for each
+    /// register that it may change.
+    Fixed {
+        changes: u16,
+    },
     Padding,
     Syscall,
-    Call {
-        target: Option<usize>,
-    },
+    Call,
     Branch {
         condition: Option<u8>,
         target: usize,
@@ -40,20 +44,19 @@ pub enum Kind {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Effect {
     Nothing,
-    Constant {
-        to: u8,
-        value: u32,
-    },
-    Copy {
-        to: u8,
-        from: u8,
-    },
+    Constant { to: u8, value: u32 },
+    Copy { to: u8, from: u8 },
     Changes(u8),
-    /// It changes how the stack frame is found, and perhaps a register as well.
-    Frame,
 }
 
 impl Kind {
+    pub fn target(self) -> Option<usize> {
+        match self {
+            Self::Branch { target, .. } | Self::Jump { target } => Some(target),
+            _ => None,
+        }
+    }
+
     pub fn falls_through(self) -> bool {
         !matches!(self, Self::Jump { .. } | Self::ComputedJump | Self::Return | Self::Stop)
     }
@@ -76,7 +79,7 @@ pub fn decode(bytes: &[u8], address: usize) -> Option<(usize, Kind)> {
         Opcode::SYSCALL if len == 2 => Kind::Syscall,
         Opcode::INT if bytes == [0xcc] => Kind::Padding,
         Opcode::NOP => Kind::Padding,
-        Opcode::CALL => Kind::Call { target: target() },
+        Opcode::CALL => Kind::Call,
         Opcode::JMP => match target() {
             Some(target) => Kind::Jump { target },
             None if relative_displacement(&instruction).is_some() => Kind::Stop,
@@ -87,8 +90,10 @@ pub fn decode(bytes: &[u8], address: usize) -> Option<(usize, Kind)> {
         Opcode::LOOP | Opcode::LOOPZ | Opcode::LOOPNZ | Opcode::JRCXZ | Opcode::JECXZ => {
             Kind::Branch { condition: None, target: target()? }
         }
-        Opcode::XBEGIN => {
-            target().map_or(Kind::Fixed, |target| Kind::Branch { condition: None, target })
+        Opcode::XBEGIN => Kind::Branch { condition: None, target: target()? },
+        Opcode::XCHG | Opcode::XADD | Opcode::CMPXCHG => {
+            let changes = (0..2).filter_map(|index| general_register(&instruction.operand(index)));
+            Kind::Fixed { changes: changes.fold(1 << RAX, |all, register| all | 1 << register) }
         }
         opcode if opcode.is_jcc() => {
             let condition = match *bytes {
@@ -97,7 +102,7 @@ pub fn decode(bytes: &[u8], address: usize) -> Option<(usize, Kind)> {
             };
             Kind::Branch { condition, target: target()? }
         }
-        _ => movable(&instruction, bytes).unwrap_or(Kind::Fixed),
+        _ => movable(&instruction, bytes).unwrap_or(Kind::Fixed { changes: u16::MAX }),
     };
     Some((len, kind))
 }
@@ -107,12 +112,10 @@ fn movable(instruction: &Instruction, bytes: &[u8]) -> Option<Kind> {
     use Opcode::*;
     let opcode = instruction.opcode();
     let effect = match opcode {
-        CMP | TEST => Effect::Nothing,
-        PUSH | POP => Effect::Frame,
-        MOV | MOVZX | MOVSX | MOVSXD | LEA | ADD | SUB | AND | OR | XOR | NOT | NEG | INC | DEC
-        | SHL | SHR | SAR | MOVD | MOVQ | MOVAPS | MOVUPS | MOVDQA | MOVDQU | PXOR | XORPS => {
-            effect(instruction)
-        }
+        CMP | TEST | PUSH => Effect::Nothing,
+        POP | MOV | MOVZX | MOVSX | MOVSXD | LEA | ADD | SUB | AND | OR | XOR | NOT | NEG | INC
+        | DEC | SHL | SHR | SAR | MOVD | MOVQ | MOVAPS | MOVUPS | MOVDQA | MOVDQU | PXOR
+        | XORPS => effect(instruction),
         _ if opcode.is_cmovcc() || opcode.is_setcc() => effect(instruction),
         _ => return None,
     };
@@ -131,7 +134,14 @@ fn movable(instruction: &Instruction, bytes: &[u8]) -> Option<Kind> {
             Some(at as u8 + 1)
         }
     };
-    Some(Kind::Movable { effect, relative_at })
+    let changes_frame = matches!(opcode, PUSH | POP)
+        || matches!(
+            effect,
+            Effect::Changes(RSP)
+                | Effect::Copy { to: RSP, .. }
+                | Effect::Copy { to: RBP, from: RSP }
+        );
+    Some(Kind::Movable { effect, changes_frame, relative_at })
 }
 
 fn relative_displacement(instruction: &Instruction) -> Option<i32> {
@@ -142,29 +152,30 @@ fn relative_displacement(instruction: &Instruction) -> Option<i32> {
     })
 }
 
-fn effect(instruction: &Instruction) -> Effect {
-    let Operand::Register { reg } = instruction.operand(0) else { return Effect::Nothing };
-    let is_whole = |reg: RegSpec| [register_class::D, register_class::Q].contains(&reg.class());
-    let to = match reg.class() {
-        register_class::X | register_class::MM => return Effect::Nothing,
-        register_class::B => reg.num() & 3,
-        _ => reg.num(),
-    };
-    if to == RSP {
-        return Effect::Frame;
+/// The general register that an operand is, or is a part of.
+fn general_register(operand: &Operand) -> Option<u8> {
+    use register_class::{B, D, Q, RB, W};
+    let Operand::Register { reg } = operand else { return None };
+    match reg.class() {
+        B => Some(reg.num() & 3),
+        RB | W | D | Q => Some(reg.num()),
+        _ => None,
     }
-    if !is_whole(reg) || instruction.operand_count() < 2 {
+}
+
+fn effect(instruction: &Instruction) -> Effect {
+    let destination = instruction.operand(0);
+    let Some(to) = general_register(&destination) else { return Effect::Nothing };
+    if destination.width() < Some(4) || instruction.operand_count() < 2 {
         return Effect::Changes(to);
     }
-    match (instruction.opcode(), instruction.operand(1)) {
-        (Opcode::MOV, Operand::ImmediateI32 { imm }) => Effect::Constant { to, value: imm as u32 },
-        (Opcode::MOV, Operand::Register { reg: from }) if is_whole(from) => match from.num() {
-            RSP if to == RBP => Effect::Frame,
-            from => Effect::Copy { to, from },
-        },
-        (Opcode::XOR, Operand::Register { reg: from }) if from == reg => {
-            Effect::Constant { to, value: 0 }
+    let source = instruction.operand(1);
+    match (instruction.opcode(), &source) {
+        (Opcode::MOV, &Operand::ImmediateI32 { imm }) => Effect::Constant { to, value: imm as u32 },
+        (Opcode::MOV, _) => {
+            general_register(&source).map_or(Effect::Changes(to), |from| Effect::Copy { to, from })
         }
+        (Opcode::XOR, _) if source == destination => Effect::Constant { to, value: 0 },
         _ => Effect::Changes(to),
     }
 }

@@ -8,7 +8,7 @@
 
 use faasfs_shim::STUB_BYTES;
 
-use super::decode::{Effect, Kind};
+use super::decode::Kind;
 use super::survey::{SYSCALL, Step};
 use crate::user::Plain;
 
@@ -217,8 +217,8 @@ impl Assembler {
 
     fn relocate(&mut self, step: &Step, bytes: &[u8]) -> Option<()> {
         match step.kind {
-            Kind::Movable { effect, relative_at } => {
-                if effect == Effect::Frame {
+            Kind::Movable { changes_frame, relative_at, .. } => {
+                if changes_frame {
                     self.edit.unwind_offset = 0;
                 }
                 self.emit(bytes)?;

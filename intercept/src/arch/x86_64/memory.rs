@@ -1,4 +1,4 @@
-//! Copies that may fault, and the C library functions that compiled code expects to exist.
+//! Copies that may fault.
 //!
 //! The guarded routines use no stack, so the fault handler can make one return a failure by moving
 //! the instruction pointer. Nothing here goes beyond SSE2.
@@ -86,7 +86,7 @@ macro_rules! copy_forward {
 }
 
 macro_rules! symbol {
-    ($name:literal) => {
+    ($name:expr) => {
         concat!(
             ".globl ",
             $name,
@@ -142,102 +142,8 @@ global_asm!(
     ".popsection",
 );
 
-#[cfg(feature = "preload")]
-global_asm!(
-    ".pushsection .text.faasfs_builtins, \"ax\", @progbits",
-    ".p2align 6",
-    ".cfi_startproc",
-    symbol!("memcpy"),
-    "mov rax, rdi",
-    copy_forward!(),
-    symbol!("memmove"),
-    "
-        cmp rdx, 64
-        jbe memcpy
-        mov rax, rdi
-        mov rcx, rsi
-        sub rcx, rdi
-        cmp rcx, rdx
-        jb 4f
-        neg rcx
-        cmp rcx, rdx
-        jae memcpy
-        movups xmm1, [rsi]
-    2:  movups xmm0, [rsi + rdx - 16]
-        movups [rdi + rdx - 16], xmm0
-        sub rdx, 16
-        cmp rdx, 16
-        ja 2b
-        movups [rdi], xmm1
-        ret
-    4:  sub rdx, 16
-        movups xmm1, [rsi + rdx]
-        xor ecx, ecx
-    5:  movups xmm0, [rsi + rcx]
-        movups [rdi + rcx], xmm0
-        add rcx, 16
-        cmp rcx, rdx
-        jb 5b
-        movups [rdi + rdx], xmm1
-        ret
-    ",
-    symbol!("memset"),
-    "
-        mov rax, rdi
-        cmp rdx, 16
-        jae 4f
-    2:  sub rdx, 1
-        jb 3f
-        mov [rdi + rdx], sil
-        jmp 2b
-    3:  ret
-    4:  cmp rdx, 512
-        ja 6f
-        movzx esi, sil
-        imul esi, esi, 0x01010101
-        movd xmm0, esi
-        pshufd xmm0, xmm0, 0
-    5:  movups [rdi + rdx - 16], xmm0
-        sub rdx, 16
-        cmp rdx, 16
-        ja 5b
-        movups [rdi], xmm0
-        ret
-    6:  mov rcx, rdx
-        mov rdx, rdi
-        mov eax, esi
-        rep stosb
-        mov rax, rdx
-        ret
-    ",
-    symbol!("memcmp"),
-    symbol!("bcmp"),
-    "
-        xor ecx, ecx
-    2:  lea r8, [rcx + 8]
-        cmp r8, rdx
-        ja 3f
-        mov rax, [rdi + rcx]
-        cmp rax, [rsi + rcx]
-        jne 3f
-        mov rcx, r8
-        jmp 2b
-    3:  xor eax, eax
-    4:  cmp rcx, rdx
-        jae 5f
-        movzx eax, byte ptr [rdi + rcx]
-        movzx r8d, byte ptr [rsi + rcx]
-        inc rcx
-        sub eax, r8d
-        jz 4b
-    5:  ret
-    ",
-    symbol!("strlen"),
-    "mov rsi, -1",
-    "jmp faasfs_guarded_length",
-    ".cfi_endproc",
-    ".popsection",
-);
+#[cfg(any(test, feature = "preload"))]
+mod builtins;
 
 unsafe extern "C" {
     fn faasfs_guarded_copy(to: usize, from: usize, len: usize) -> isize;

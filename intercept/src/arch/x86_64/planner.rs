@@ -6,8 +6,9 @@
 
 use core::ops::Range;
 
-use super::decode::{Effect, Kind, RAX};
+use super::decode::Kind;
 use super::edit::{Edit, JUMP_BYTES};
+use super::numbers;
 use super::references::References;
 use super::survey::{Step, Survey, find_syscall_bytes};
 use crate::patch::functions::{Function, Functions};
@@ -55,8 +56,9 @@ pub fn plan(
         let mut offset = 0;
         while let Some(found) = find_syscall_bytes(&segment.bytes[offset..]) {
             offset += found + 1;
-            let Some(index) = functions.index_at(segment.start + offset - 1) else { continue };
-            let Some(function) = functions.get(index) else { continue };
+            let Some((index, function)) = functions.containing(segment.start + offset - 1) else {
+                continue;
+            };
             offset = offset.max(function.limit.saturating_sub(segment.start));
             survey.read(image, &function);
             if !survey.steps.iter().any(|step| step.kind == Kind::Syscall) {
@@ -68,7 +70,7 @@ pub fn plan(
                 survey.read(image, &neighbour);
             }
             survey.read(image, &function);
-            let references = references.get_or_insert_with(|| References::find(image));
+            let references = references.get_or_insert_with(|| References::find(image, &functions));
             Planner { image, function, survey: &survey, references, edits: &mut edits }
                 .plan_function(is_routed)?;
         }
@@ -92,8 +94,7 @@ fn plan_hooks(
             if !matches!(bytes[0], 0xe8 | 0xe9) || bytes[1..] != distance.to_le_bytes() {
                 continue;
             }
-            let function = functions.index_at(address).and_then(|index| functions.get(index));
-            let Some(function) = function else { continue };
+            let Some((_, function)) = functions.containing(address) else { continue };
             survey.read(image, &function);
             if survey.steps.iter().any(|step| step.address == address)
                 && let Some(edit) = Edit::loader_hook(address, bytes)
@@ -117,7 +118,7 @@ impl Planner<'_> {
     fn plan_function(&mut self, is_routed: fn(u32) -> bool) -> Result<(), Unpatchable> {
         let steps = &self.survey.steps;
         // Only compilers make these, and they put no data inside a function.
-        let is_all_code = self.survey.unknown_at.is_none()
+        let is_all_code = !self.survey.has_unknown
             && (self.function.has_landing_pads
                 || steps.iter().any(|step| step.kind == Kind::ComputedJump));
         let mut reached = true;
@@ -125,11 +126,11 @@ impl Planner<'_> {
             reached |= is_all_code || self.is_branched_to(step.address);
             if step.kind == Kind::Syscall
                 && !self.follows(step.address, &SIGRETURN)
-                && self.number(site).is_none_or(is_routed)
+                && !self.makes_only(site, |number| !is_routed(number))
             {
                 if reached {
                     self.plan_site(site).ok_or(Unpatchable(step.address))?;
-                } else if self.survey.unknown_at.is_some() && self.number(site).is_some() {
+                } else if self.survey.has_unknown && self.makes_only(site, |_| true) {
                     return Err(Unpatchable(step.address));
                 }
             }
@@ -175,23 +176,11 @@ impl Planner<'_> {
         })
     }
 
-    /// The number of the call, if the straight run of code before the site settles it.
-    fn number(&self, site: usize) -> Option<u32> {
-        let mut register = RAX;
-        for index in (0..site).rev().take_while(|index| !self.is_entry(index + 1)) {
-            match self.survey.steps[index].kind {
-                Kind::Branch { condition: Some(_), .. } => {}
-                Kind::Movable { effect, .. } => match effect {
-                    Effect::Constant { to, value } if to == register => return Some(value),
-                    Effect::Copy { to, from } if to == register => register = from,
-                    Effect::Changes(to) if to == register => return None,
-                    Effect::Frame => return None,
-                    _ => {}
-                },
-                _ => return None,
-            }
-        }
-        None
+    fn makes_only(&self, site: usize, accept: impl Fn(u32) -> bool) -> bool {
+        let sets = [&self.survey.foreign_targets, &self.references.entries, &self.references.taken];
+        let is_entry =
+            |index: usize| sets.iter().any(|set| set.contains(self.survey.steps[index].address));
+        numbers::all(self.survey, site, is_entry, accept)
     }
 
     fn bridge(&self, site: usize) -> Option<Edit> {

@@ -48,20 +48,23 @@ pub fn find_syscall_bytes(bytes: &[u8]) -> Option<usize> {
 pub struct Survey {
     /// The instructions of the function that was read last. Bytes that are none count as `Stop`.
     pub steps: List<Step>,
-    /// Where that function first had an instruction that the decoder does not know.
-    pub unknown_at: Option<usize>,
+    /// Whether that function runs an instruction that the decoder does not know.
+    pub has_unknown: bool,
     /// The branch targets of every function read so far.
     pub targets: AddressSet,
+    /// Those among them that are branched to from another function.
+    pub foreign_targets: AddressSet,
 }
 
 impl Survey {
     pub fn new(image: &Image) -> Self {
-        Self { steps: List::new(), unknown_at: None, targets: AddressSet::new(image.extent()) }
+        let [targets, foreign_targets] = [(); 2].map(|()| AddressSet::new(image.extent()));
+        Self { steps: List::new(), has_unknown: false, targets, foreign_targets }
     }
 
     pub fn read(&mut self, image: &Image, function: &Function) {
         self.steps.truncate(0);
-        self.unknown_at = None;
+        self.has_unknown = false;
         let code = &image.bytes_from(function.start)[..function.limit - function.start];
         let mut address = function.start;
         // Whether control is known to get here. Where it is not, the bytes may be data.
@@ -71,22 +74,23 @@ impl Survey {
             let decoded = decode(&code[address - function.start..], address).filter(|&(len, _)| {
                 reached || !(address + 1..address + len).any(|inner| self.targets.contains(inner))
             });
-            if decoded.is_none() && reached && address < function.end {
-                self.unknown_at.get_or_insert(address);
-            }
+            self.has_unknown |= decoded.is_none() && reached && address < function.end;
             let (len, kind) = decoded.unwrap_or((1, Kind::Stop));
             // Code may run on past its unwind entry, as `clone` does, but not past padding or a
             // call, which at the very end is one that does not return.
             if address >= function.end && !reached && kind != Kind::Padding {
                 break;
             }
-            if let Kind::Branch { target, .. } | Kind::Jump { target } = kind {
+            if let Some(target) = kind.target() {
                 self.targets.insert(target);
+                if !(function.start..function.limit).contains(&target) {
+                    self.foreign_targets.insert(target);
+                }
             }
             self.steps.push(Step { address, len, kind });
             address += len;
             reached &= kind.falls_through()
-                && !(address >= function.end && matches!(kind, Kind::Call { .. } | Kind::Padding));
+                && !(address >= function.end && matches!(kind, Kind::Call | Kind::Padding));
         }
     }
 }
