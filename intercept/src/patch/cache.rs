@@ -8,9 +8,11 @@ use linux_raw_sys::elf::PT_LOAD;
 use linux_raw_sys::general::{O_CREAT, O_DIRECTORY, O_EXCL, O_PATH, O_RDONLY, O_WRONLY};
 
 use super::file::{self, File};
+use super::image::PT_GNU_EH_FRAME;
 use super::loader::Object;
 use super::pages::{List, bytes_of};
 use super::path::Path;
+use crate::arch::PAGE_BYTES;
 use crate::arch::edit::Edit;
 use crate::report::Digits;
 
@@ -48,7 +50,12 @@ pub fn key(object: &Object, routed_hash: u64) -> Option<u64> {
     if let Some(build_id) = object.image.note(b"GNU\0", NT_GNU_BUILD_ID) {
         return Some(hash(key, build_id));
     }
-    // A relative path may lead elsewhere by now, and `/proc/self/exe` may be the loader.
+    // The path may not lead to what was loaded: a relative one is not tried, and `/proc/self/exe`
+    // may be the loader. The table of functions tells such files apart.
+    for header in object.image.headers(PT_GNU_EH_FRAME) {
+        let table = object.image.bytes_from(header.p_vaddr);
+        key = hash(key, table.get(..header.p_filesz.min(PAGE_BYTES))?);
+    }
     let status = file::status_of(object.path()).filter(|_| object.path().starts_with(b"/"))?;
     let (size, changed) = (status.st_size as u64, [status.st_ctime, status.st_ctime_nsec]);
     Some(hash(hash(key, bytes_of(&[status.st_dev, status.st_ino, size])), bytes_of(&changed)))

@@ -139,10 +139,8 @@ mod tests {
                 expected.copy_within(FROM..FROM + len, to);
                 assert!(ours == expected, "moving {len} bytes to {to}");
                 // SAFETY: as above.
-                assert_eq!(
-                    unsafe { tested_memset(base.add(to), 0x1fe, len) },
-                    base.wrapping_add(to)
-                );
+                let filled = unsafe { tested_memset(base.add(to), 0x1fe, len) };
+                assert_eq!(filled, base.wrapping_add(to));
                 expected[to..to + len].fill(0xfe);
                 assert!(ours == expected, "filling {len} bytes at {to}");
             }
