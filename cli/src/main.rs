@@ -1,1 +1,46 @@
-fn main() {}
+//! The `faasfs` command: arguments, process supervision, and the backend's life cycle.
+
+mod args;
+mod backends;
+mod exec;
+mod library;
+mod run;
+mod serve;
+mod status;
+mod store;
+mod sys;
+mod tree;
+
+use clap::Parser;
+
+use args::{Arguments, Subcommand};
+use status::{Failure, Status};
+
+fn main() {
+    let status = match Arguments::try_parse() {
+        Ok(arguments) => dispatch(arguments.subcommand).unwrap_or_else(Failure::report),
+        Err(usage) => {
+            let _ = usage.print();
+            // The customary 2 could be taken for the command's own status.
+            if usage.use_stderr() { Status::FAILED } else { Status::SUCCESS }
+        }
+    };
+    status.exit()
+}
+
+fn dispatch(subcommand: Subcommand) -> Result<Status, Failure> {
+    match subcommand {
+        Subcommand::Run(flags) => {
+            library::refuse_if_preloaded("run")?;
+            run::run(flags.resolve()?)
+        }
+        Subcommand::Serve(flags) => {
+            library::refuse_if_preloaded("serve")?;
+            serve::in_foreground(flags.resolve()?).map(|()| Status::SUCCESS)
+        }
+        Subcommand::OnDemandBackend { store } => serve::on_demand(&store).map(|()| Status::SUCCESS),
+        Subcommand::Exec { directory, program, arguments } => {
+            Err(exec::replace_self(directory.as_deref(), &program, &arguments))
+        }
+    }
+}

@@ -1,0 +1,227 @@
+//! `faasfs run`: CMD is run as a transaction, again after each conflict, until one attempt commits
+//! or aborts. Only then is its output shown.
+
+mod backoff;
+mod guard;
+mod input;
+mod output;
+mod signals;
+mod spool;
+mod supervise;
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileTypeExt;
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::Arc;
+use std::time::Instant;
+use std::{fs, io, iter};
+
+use faasfs_local_server::{Attempt, Config, Dial, Instance, Outcome, Straggler};
+use faasfs_proto::limits::MAX_LABEL_BYTES;
+use nix::unistd::Pid;
+
+use crate::args::{RunOptions, Source};
+use crate::backends::Backends;
+use crate::status::{Context, Failure, Status, say};
+use crate::store::OnDemand;
+use crate::{exec, library, tree};
+use guard::Guard;
+use input::Input;
+use output::Output;
+use signals::Signals;
+use supervise::{End, supervise};
+
+/// How many stragglers are named before the rest are only counted.
+const MAX_NAMED_STRAGGLERS: usize = 10;
+
+pub fn run(options: RunOptions) -> Result<Status, Failure> {
+    let signals = Signals::take_over(options.timeout).context("cannot handle signals")?;
+    tree::adopt_orphans();
+    let config = configure(&options)?;
+    let library = library::unpack(&options.mount)?;
+    let mut instance =
+        signals.interruptible(|| Instance::start(config), |stop| stop.conclude(None))??;
+
+    let mut run = Run {
+        input: Input::new(&options).context("cannot prepare standard input")?,
+        output: Output::new(&options),
+        guard: Guard::new(&options.mount),
+        signals,
+        library,
+        options,
+    };
+    let result = run.until_settled(&mut instance);
+    drop(instance);
+    run.finish(result)
+}
+
+fn configure(options: &RunOptions) -> Result<Config, Failure> {
+    let backend: Arc<dyn Dial> = match &options.source {
+        Source::Store(store) if store.starts_with(&options.mount) => {
+            return Err(Failure::new(format_args!(
+                "the store {} is inside the mount {}; move one of them",
+                store.display(),
+                options.mount.display()
+            )));
+        }
+        Source::Store(store) => Arc::new(OnDemand::new(store.clone())),
+        Source::Backends(addresses) => Arc::new(Backends(addresses.clone())),
+    };
+    let words = iter::once(&options.program).chain(&options.arguments);
+    let mut label = words.map(|word| word.as_bytes()).collect::<Vec<_>>().join(&b' ');
+    label.truncate(MAX_LABEL_BYTES);
+    Ok(Config {
+        backend,
+        volume: options.volume.clone(),
+        mount: options.mount.clone(),
+        cache_bytes: options.cache_bytes,
+        label,
+    })
+}
+
+struct Run {
+    options: RunOptions,
+    library: PathBuf,
+    signals: Signals,
+    input: Input,
+    output: Output,
+    guard: Guard,
+}
+
+enum Verdict {
+    /// Success means that the transaction committed.
+    Settled(Status),
+    Conflict(String),
+}
+
+impl Run {
+    fn until_settled(&mut self, instance: &mut Instance) -> Result<Status, Failure> {
+        let mut retries = 0;
+        loop {
+            let started = Instant::now();
+            let cause = match self.attempt(instance.attempt()?)? {
+                Verdict::Settled(status) => return Ok(status),
+                Verdict::Conflict(cause) => cause,
+            };
+            if let Some(reason) = self.reason_not_to_retry(retries) {
+                let message = format_args!("conflict: {cause}; nothing was committed, {reason}");
+                return Err(Failure::with_status(Status::CONFLICT, message));
+            }
+            let pause = backoff::pause(retries, started.elapsed(), &mut fastrand::Rng::new());
+            if let Some(stop) = self.signals.sleep(pause).context("cannot wait")? {
+                tree::kill_all();
+                return stop.conclude(None);
+            }
+            retries += 1;
+        }
+    }
+
+    fn reason_not_to_retry(&self, retries: u32) -> Option<String> {
+        if retries == self.options.retries {
+            return Some(format!("and the retries ({retries}) ran out"));
+        }
+        let pipe = self.options.arguments.iter().find_map(|argument| named_pipe(argument))?;
+        Some(format!("and the command was not run again because the pipe {pipe} cannot be rewound"))
+    }
+
+    fn attempt(&mut self, attempt: Attempt<'_>) -> Result<Verdict, Failure> {
+        let end = self.start(&attempt).and_then(|child| {
+            supervise(child, &attempt, &self.signals, &mut self.input, &mut self.output)
+        });
+        if end.is_err() {
+            tree::kill_all();
+        }
+        let held = self.output.collect_rest();
+        let end = self.guard.check().and(end).and_then(|end| held.map(|()| end));
+
+        let ended = match end {
+            Ok(End::Exited(Status::SUCCESS)) => attempt.commit(),
+            _ => attempt.abort(),
+        };
+        warn_of(&ended.stragglers);
+        match (end?, ended.result?) {
+            (End::Stopped(stop, status), _) => stop.conclude(status).map(Verdict::Settled),
+            (End::Exited(_), Outcome::Conflict(cause)) => Ok(Verdict::Conflict(cause)),
+            (End::Exited(Status::SUCCESS), Outcome::Aborted) | (End::Doomed, _) => {
+                Err(Failure::new("the local server gave up the transaction"))
+            }
+            (End::Exited(status), _) => Ok(Verdict::Settled(status)),
+        }
+    }
+
+    fn start(&mut self, attempt: &Attempt<'_>) -> Result<Pid, Failure> {
+        let stdin = self.input.rewind().context("cannot replay standard input")?;
+        let stdout = self.output.restart().context("cannot hold standard output")?;
+        let spawn = |mut command: Command| -> io::Result<Pid> {
+            if let Some(stdin) = &stdin {
+                command.stdin(stdin.try_clone()?);
+            }
+            if let Some(stdout) = &stdout {
+                command.stdout(stdout.try_clone()?);
+            }
+            self.signals.restore_in(&mut command);
+            attempt.prepare(&mut command, &self.library);
+            Ok(Pid::from_raw(command.spawn()?.id() as i32))
+        };
+        let RunOptions { program, arguments, mount, .. } = &self.options;
+        // A host script can still fail to start for want of an interpreter that is on the mount.
+        match exec::on_host(program, arguments, mount).map(spawn) {
+            Some(Ok(child)) => Ok(child),
+            _ => spawn(exec::under_library(program, arguments, mount))
+                .context(format_args!("cannot start {}", program.display())),
+        }
+    }
+
+    fn finish(self, result: Result<Status, Failure>) -> Result<Status, Failure> {
+        let Run { signals, input, output, .. } = self;
+        if let Err(error) = input.finish() {
+            say(format_args!("warning: cannot consume the input that the command read: {error}"));
+        }
+        let committed = matches!(result, Ok(Status::SUCCESS));
+        let signals = signals.once_settled();
+        let shown = signals.interruptible(
+            || output.show(),
+            |stop| {
+                if committed {
+                    say("the transaction committed, but a signal cut its output short");
+                }
+                stop.conclude(None)
+            },
+        );
+        match shown.and_then(|shown| shown.context("cannot write standard output")) {
+            Ok(()) => result,
+            Err(failure) if committed => Err(Failure::with_status(
+                Status::IN_DOUBT,
+                format_args!("the transaction committed, but its output is lost: {failure}"),
+            )),
+            Err(failure) => {
+                say(failure);
+                result
+            }
+        }
+    }
+}
+
+/// The pipe in an argument that a shell made from `<(...)`. A re-run would find it empty.
+fn named_pipe(argument: &OsStr) -> Option<&str> {
+    let argument = argument.to_str()?;
+    let path = &argument[argument.find("/dev/fd/").or(argument.find("/proc/self/fd/"))?..];
+    let descriptor: i32 = path.rsplit('/').next()?.parse().ok()?;
+    (descriptor > libc::STDERR_FILENO && fs::metadata(path).ok()?.file_type().is_fifo())
+        .then_some(path)
+}
+
+fn warn_of(stragglers: &[Straggler]) {
+    for Straggler { pid, path } in stragglers.iter().take(MAX_NAMED_STRAGGLERS) {
+        say(format_args!(
+            "warning: process {pid} outlived the command with {} open for writing; \
+             its further writes fail",
+            OsStr::from_bytes(path).display()
+        ));
+    }
+    if let Some(more @ 1..) = stragglers.len().checked_sub(MAX_NAMED_STRAGGLERS) {
+        say(format_args!("warning: {more} more files were still open for writing"));
+    }
+}

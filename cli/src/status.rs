@@ -1,0 +1,127 @@
+//! How `faasfs` ends: an exit status, and for its own failures one line on standard error.
+
+use std::fmt::{self, Display};
+use std::io::{self, Write};
+use std::process;
+
+use nix::sys::signal::{self, SigSet, Signal};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Status {
+    Code(i32),
+    /// Die of SIGINT. A shell leaves its loop only if the child it waited for did so.
+    Interrupted,
+}
+
+impl Status {
+    pub const SUCCESS: Status = Status::Code(0);
+    /// The only failure after which the transaction may have committed.
+    pub const IN_DOUBT: Status = Status::Code(74);
+    pub const CONFLICT: Status = Status::Code(75);
+    pub const TIMED_OUT: Status = Status::Code(124);
+    pub const FAILED: Status = Status::Code(125);
+    pub const NOT_EXECUTABLE: Status = Status::Code(126);
+    pub const NOT_FOUND: Status = Status::Code(127);
+
+    /// What a shell reports for a process that signal `number` killed.
+    pub const fn killed_by(number: i32) -> Status {
+        Status::Code(128 + number)
+    }
+
+    /// The status of a run that ends because `faasfs` itself received `signal`.
+    pub fn stopped_by(signal: Signal) -> Status {
+        match signal {
+            Signal::SIGINT => Status::Interrupted,
+            _ => Status::killed_by(signal as i32),
+        }
+    }
+
+    pub fn exit(self) -> ! {
+        match self {
+            Status::Code(code) => process::exit(code),
+            Status::Interrupted => {
+                let _ = SigSet::from(Signal::SIGINT).thread_unblock();
+                let _ = signal::raise(Signal::SIGINT);
+                Status::killed_by(libc::SIGINT).exit()
+            }
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct Failure {
+    status: Status,
+    message: String,
+}
+
+impl Failure {
+    pub fn new(message: impl Display) -> Failure {
+        Failure::with_status(Status::FAILED, message)
+    }
+
+    pub fn with_status(status: Status, message: impl Display) -> Failure {
+        Failure { status, message: message.to_string() }
+    }
+
+    pub fn report(self) -> Status {
+        say(&self.message);
+        self.status
+    }
+}
+
+impl Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl From<faasfs_local_server::Error> for Failure {
+    fn from(error: faasfs_local_server::Error) -> Failure {
+        match error {
+            faasfs_local_server::Error::OutcomeUnknown { .. } => {
+                Failure::with_status(Status::IN_DOUBT, error)
+            }
+            _ => Failure::new(error),
+        }
+    }
+}
+
+pub trait Context<T> {
+    /// Turns an error into a failure that reads "`what`: cause".
+    fn context(self, what: impl Display) -> Result<T, Failure>;
+}
+
+impl<T, E: Display> Context<T> for Result<T, E> {
+    fn context(self, what: impl Display) -> Result<T, Failure> {
+        self.map_err(|cause| Failure::new(format_args!("{what}: {cause}")))
+    }
+}
+
+/// Prints one line on standard error, in one write so that parallel runs do not interleave.
+pub fn say(message: impl Display) {
+    let line = format!("faasfs: {}\n", printable(&message.to_string()));
+    let _ = io::stderr().write_all(line.as_bytes());
+}
+
+/// Escapes control characters, so that a file's name cannot drive the terminal.
+pub fn printable(text: &str) -> String {
+    let mut escaped = String::with_capacity(text.len());
+    for character in text.chars() {
+        if character.is_control() {
+            escaped.extend(character.escape_default());
+        } else {
+            escaped.push(character);
+        }
+    }
+    escaped
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_control_characters_are_escaped() {
+        assert_eq!(printable("naïve 'a'\n\x1b[2J"), "naïve 'a'\\n\\u{1b}[2J");
+    }
+}
