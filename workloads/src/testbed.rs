@@ -1,0 +1,72 @@
+//! Where a workload runs: a folder on the local disk, and a fresh store on the same disk.
+//! Deleting them at the end also ends the store's backend.
+
+use std::ffi::OsStr;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::{env, fs};
+
+use nix::sys::statfs::{TMPFS_MAGIC, statfs};
+use tempfile::TempDir;
+
+use crate::Result;
+
+pub struct Testbed {
+    faasfs: PathBuf,
+    store: PathBuf,
+    pub disk: PathBuf,
+    pub mount: PathBuf,
+    _scratch: TempDir,
+}
+
+impl Testbed {
+    pub fn new(faasfs: Option<&Path>, parent: &Path) -> Result<Testbed> {
+        let scratch = tempfile::Builder::new()
+            .prefix("faasfs-bench-")
+            .tempdir_in(parent)
+            .map_err(|error| format!("cannot write in {parent:?} (see --dir): {error}"))?;
+        let root = scratch.path().canonicalize()?;
+        if statfs(&root)?.filesystem_type() == TMPFS_MAGIC {
+            writeln!(
+                io::stderr(),
+                "faasfs-bench: warning: {parent:?} is in memory, not on a disk"
+            )?;
+        }
+        let disk = root.join("disk");
+        fs::create_dir(&disk)?;
+        let beside =
+            Some(env::current_exe()?.with_file_name("faasfs")).filter(|path| path.exists());
+        Ok(Testbed {
+            faasfs: faasfs.map(Path::to_path_buf).or(beside).unwrap_or("faasfs".into()),
+            store: root.join("store"),
+            disk,
+            mount: root.join("mount"),
+            _scratch: scratch,
+        })
+    }
+
+    /// `program` as one transaction, with default settings whatever the caller's variables say.
+    pub fn transaction(&self, program: impl AsRef<OsStr>) -> Command {
+        let mut command = Command::new(&self.faasfs);
+        for (name, _) in env::vars_os() {
+            if name.as_encoded_bytes().starts_with(b"FAASFS_") {
+                command.env_remove(name);
+            }
+        }
+        command.arg("run").arg("--store").arg(&self.store).arg("--mount").arg(&self.mount);
+        command.arg("--").arg(program);
+        command
+    }
+}
+
+/// Runs a command that must succeed, and returns its standard output.
+pub fn output_of(command: &mut Command) -> Result<Vec<u8>> {
+    let output = command.stderr(Stdio::inherit()).output();
+    let program = command.get_program();
+    match output {
+        Ok(output) if output.status.success() => Ok(output.stdout),
+        Ok(output) => Err(format!("{program:?} failed ({})", output.status).into()),
+        Err(error) => Err(format!("cannot start {program:?}: {error}").into()),
+    }
+}
