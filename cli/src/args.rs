@@ -217,8 +217,8 @@ fn volume(name: &str) -> Result<String, String> {
 fn cache_size(text: &str) -> Result<u64, String> {
     let bytes = units::size(text)?;
     if !(MIN_CACHE_BYTES..=MAX_CACHE_BYTES).contains(&bytes) {
-        let (least, most) = (MIN_CACHE_BYTES >> 20, MAX_CACHE_BYTES >> 20);
-        return Err(format!("'{text}' is not between {least}M and {most}M"));
+        let (least, most) = (MIN_CACHE_BYTES >> 10, MAX_CACHE_BYTES >> 30);
+        return Err(format!("'{text}' is not between {least}K and {most}G"));
     }
     Ok(bytes)
 }

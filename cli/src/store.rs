@@ -43,7 +43,7 @@ impl Store {
         let open = || OpenOptions::new().read(true).custom_flags(libc::O_DIRECTORY).open(path);
         let folder = match open() {
             Err(error) if error.kind() == ErrorKind::NotFound => {
-                DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+                create_durably(path)?;
                 open()?
             }
             opened => opened?,
@@ -157,6 +157,13 @@ impl Store {
             }
         }
     }
+}
+
+/// Creates a private folder, and any parents, whose names survive a power cut.
+fn create_durably(path: &Path) -> io::Result<()> {
+    let missing = path.ancestors().take_while(|ancestor| !ancestor.exists()).count();
+    DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+    path.ancestors().skip(1).take(missing).try_for_each(|parent| File::open(parent)?.sync_all())
 }
 
 /// Repeats `step` while another process starts or leaves, until it yields or `patience` runs out.
