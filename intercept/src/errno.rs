@@ -12,8 +12,20 @@ macro_rules! errnos {
 }
 
 errnos! {
-    EACCES EAGAIN EBADF EEXIST EFAULT EINTR EINVAL EIO ELOOP ENAMETOOLONG ENOENT ENOEXEC ENOMEM
-    ENOSYS ENOTCONN
+    E2BIG EACCES EADDRINUSE EAGAIN EBADF EEXIST EFAULT EFBIG EINTR EINVAL EIO EISDIR ELOOP
+    ENAMETOOLONG ENODEV ENOENT ENOEXEC ENOMEM ENOSYS ENOTCONN ENOTTY ENXIO EOPNOTSUPP EOVERFLOW
+    EPERM ERANGE EXDEV EMFILE
+}
+
+/// Not an error: the call is none of ours, and the kernel is to run it where it was made.
+pub const TO_KERNEL: Errno = Errno(0);
+/// Not an error: a path led off the mount, and the call must be routed again.
+pub const REROUTED: Errno = Errno(u16::MAX);
+
+/// Fails with `errno` unless `condition` holds.
+#[inline]
+pub fn require(condition: bool, errno: Errno) -> Result<()> {
+    if condition { Ok(()) } else { Err(errno) }
 }
 
 /// Splits what a system call returned into a value or an error.

@@ -39,6 +39,8 @@ pub struct Header {
     pub copies: AtomicU32,
     /// Changes, with a futex wake, when a file lock is released that somebody waits for.
     pub lock_releases: AtomicU32,
+    /// The programs out of the preload's reach that have been warned of, by a hash.
+    pub warned_of: [AtomicU64; 32],
 }
 
 impl Header {

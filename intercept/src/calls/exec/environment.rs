@@ -1,0 +1,129 @@
+//! Putting the preload and the instance's address back into a new program's environment.
+
+use faasfs_ipc::{InstanceAddress, Region};
+
+use super::arena::{Arena, List};
+use crate::context::Context;
+use crate::errno::Result;
+use crate::instance::{self, value_of};
+use crate::user;
+
+const PRELOAD: &[u8] = b"LD_PRELOAD";
+/// An auditor is loaded before a program's own libraries, and a preload only after them.
+const AUDIT: &[u8] = b"LD_AUDIT";
+const LIBRARY_PATH: &[u8] = b"LD_LIBRARY_PATH";
+const INSTANCE: &[u8] = InstanceAddress::VARIABLE.as_bytes();
+const MOUNT: &[u8] = b"FAASFS_MOUNT";
+
+pub struct Handover {
+    /// The process record that the new program is to carry on with, or zero.
+    pub token: u32,
+    /// Whether the program itself says that its libraries may be on the mount.
+    pub needs_mount_to_load: bool,
+    /// Whether the working directory is there.
+    pub is_on_mount: bool,
+}
+
+fn text(address: usize) -> Result<&'static [u8]> {
+    user::c_string(address, usize::MAX)
+}
+
+/// The loader goes by the last of several.
+fn find(variables: &List, name: &[u8]) -> Result<Option<&'static [u8]>> {
+    variables.iter().try_fold(None, |found, address| {
+        let address = address?;
+        let may_match = name.first() == Some(&user::read_value(address)?);
+        Ok(if may_match { value_of(text(address)?, name).or(found) } else { found })
+    })
+}
+
+/// How much of the old environment [`rewrite`] copies.
+pub fn text_bytes(variables: &List) -> Result<usize> {
+    Ok([find(variables, PRELOAD)?, find(variables, AUDIT)?]
+        .into_iter()
+        .flatten()
+        .map(<[u8]>::len)
+        .sum())
+}
+
+fn entries(list: Option<&[u8]>) -> impl Iterator<Item = &[u8]> {
+    list.unwrap_or_default()
+        .split(|byte| matches!(byte, b':' | b' ' | b';'))
+        .filter(|entry| !entry.is_empty())
+}
+
+/// Returns the address of the new environment.
+pub fn rewrite(
+    context: &Context,
+    variables: &List,
+    handover: &Handover,
+    arena: &mut Arena,
+) -> Result<usize> {
+    let instance = instance::get();
+    let session = |address: &InstanceAddress| {
+        (address.server_pid, address.inherited[Region::Session as usize].ino)
+    };
+    let named = find(variables, INSTANCE)?.and_then(|text| InstanceAddress::parse(text).ok());
+    if named.is_some_and(|named| session(&named) != session(&instance.address)) {
+        // The program is being handed to another instance.
+        return Ok(variables.address);
+    }
+
+    let (preload, audit) = (find(variables, PRELOAD)?, find(variables, AUDIT)?);
+    let is_on_mount = |path: &[u8]| {
+        instance.strip_top(path).is_some() || handover.is_on_mount && !path.starts_with(b"/")
+    };
+    let needs_audit = handover.needs_mount_to_load
+        || entries(find(variables, LIBRARY_PATH)?).any(is_on_mount)
+        || entries(preload).any(|path| path.contains(&b'/') && is_on_mount(path));
+    let mut added = [
+        library_list(arena, PRELOAD, preload, true)?,
+        library_list(arena, AUDIT, audit, needs_audit)?,
+        None,
+        None,
+    ];
+    if find(variables, MOUNT)?.is_none() {
+        added[2] = Some(arena.text(&[MOUNT, b"=", instance.address.mount])?);
+    }
+    if instance.exists() {
+        added[3] = Some(address_variable(context, handover.token, arena)?);
+    }
+    let is_replaced = |address: &Result<usize>| {
+        address.and_then(text).is_ok_and(|text| {
+            [PRELOAD, AUDIT, INSTANCE].iter().any(|name| value_of(text, name).is_some())
+        })
+    };
+    let kept = variables.iter().filter(|address| !is_replaced(address));
+    Ok(arena.list(kept.chain(added.into_iter().flatten().map(Ok)))?.address)
+}
+
+/// The variable `name` with the program's own libraries, and with ours last if it is wanted.
+fn library_list(
+    arena: &mut Arena,
+    name: &[u8],
+    old: Option<&[u8]>,
+    wants_ours: bool,
+) -> Result<Option<usize>> {
+    let (ours, address) = (instance::get().library, arena.end());
+    if let Some(old) = old.filter(|_| entries(old).any(|entry| entry == ours) == wants_ours) {
+        return arena.text(&[name, b"=", old]).map(Some);
+    }
+    let mut count = 0;
+    for entry in entries(old).filter(|entry| *entry != ours).chain(wants_ours.then_some(ours)) {
+        let before: [&[u8]; 2] = if count == 0 { [name, b"="] } else { [b":", b""] };
+        before.into_iter().chain([entry]).try_for_each(|part| arena.push(part))?;
+        count += 1;
+    }
+    arena.push(&[0]).map(|()| (count > 0).then_some(address))
+}
+
+fn address_variable(context: &Context, token: u32, arena: &mut Arena) -> Result<usize> {
+    let mut address = InstanceAddress { process: token, ..instance::get().address };
+    for region in [Region::Session, Region::Cache, Region::Placeholder] {
+        address.inherited[region as usize].fd = context.internal(region);
+    }
+    let start = arena.end();
+    let mut result = arena.push(INSTANCE).and_then(|()| arena.push(b"="));
+    address.write(|piece| result = result.and_then(|()| arena.push(piece)));
+    result.and_then(|()| arena.push(&[0])).map(|()| start)
+}

@@ -1,0 +1,93 @@
+//! Opening files.
+
+use faasfs_ipc::{Answer, Call, Region};
+use linux_raw_sys::general::*;
+
+use super::{Subject, Trap};
+use crate::errno::{E2BIG, EINVAL, Result, TO_KERNEL, require};
+use crate::route::{self, OnMount};
+use crate::{sys, user};
+
+const KNOWN_OPEN_FLAGS: u64 = 0o37777703;
+const KNOWN_RESOLVE_FLAGS: u64 = 0x3f;
+
+#[inline]
+pub fn open(trap: &Trap, subject: Subject, flags: usize, mode: usize) -> Result<usize> {
+    open_restricted(trap, subject, flags as u32, mode as u32, 0)
+}
+
+pub fn open_at2(trap: &Trap) -> Result<usize> {
+    let (how, size) = (trap.arg(2), trap.arg(3));
+    let [flags, mode, resolve] = user::read_value::<[u64; 3]>(how).or(Err(TO_KERNEL))?;
+    let creates = flags & u64::from(O_CREAT | __O_TMPFILE) != 0;
+    let both_scopes = u64::from(RESOLVE_BENEATH | RESOLVE_IN_ROOT);
+    // The kernel refuses all of these before it looks at the path.
+    let is_valid = (size_of::<open_how>()..=4096).contains(&size)
+        && flags & !KNOWN_OPEN_FLAGS == 0
+        && (flags & u64::from(O_PATH) == 0
+            || flags & !u64::from(O_PATH | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC) == 0)
+        && mode & !(if creates { 0o7777 } else { 0 }) == 0
+        && resolve & !KNOWN_RESOLVE_FLAGS == 0
+        && resolve & both_scopes != both_scopes;
+    require(is_valid, TO_KERNEL)?;
+    for index in size_of::<open_how>()..size {
+        require(user::read_value::<u8>(how.wrapping_add(index))? == 0, E2BIG)?;
+    }
+    open_restricted(trap, Subject::at(0), flags as u32, mode as u32, resolve as u32)
+}
+
+fn open_restricted(
+    trap: &Trap,
+    subject: Subject,
+    flags: u32,
+    mode: u32,
+    resolve: u32,
+) -> Result<usize> {
+    let is_exclusive = flags & (O_CREAT | O_EXCL | O_PATH) == O_CREAT | O_EXCL;
+    let subject =
+        if flags & O_NOFOLLOW != 0 || is_exclusive { subject.no_follow() } else { subject };
+    let mut paths = [trap.path(subject)];
+    paths[0].resolve = resolve;
+    route::route(
+        trap.context,
+        &mut paths,
+        |paths| trap.forward_with(&[subject], paths),
+        &mut |mount| match open_on_mount(mount, flags, mode & !trap.umask(), resolve)? {
+            Some(fd) => Ok(fd as usize),
+            None => {
+                let flags = flags & !(O_CREAT | O_TRUNC | O_NOATIME);
+                sys::blocking(
+                    trap.raw,
+                    __NR_openat,
+                    [AT_FDCWD as usize, mount.paths[0].address, flags as usize],
+                )
+            }
+        },
+    )
+}
+
+/// `None`: it is a FIFO, and the path is now that of its stand-in on the host.
+pub fn open_on_mount(
+    mount: &mut OnMount,
+    flags: u32,
+    mode: u32,
+    resolve: u32,
+) -> Result<Option<u32>> {
+    // A handler that ran now would see a descriptor that is neither the host's nor ours.
+    let _quiet = sys::Quiet::new();
+    let command = if flags & O_CLOEXEC != 0 { F_DUPFD_CLOEXEC } else { F_DUPFD };
+    let fd = sys::fcntl(mount.member.context.internal(Region::Placeholder), command, 0)? as u32;
+    let opened =
+        mount.exchange(Call::Open { fd, flags, mode, resolve }, &[]).and_then(|reply| match reply
+            .answer
+        {
+            Answer::StandIn => {
+                mount.paths.first_mut().ok_or(EINVAL)?.redirect(reply.bytes()?).map(|()| None)
+            }
+            _ => reply.value().map(|_| Some(fd)),
+        });
+    if !matches!(opened, Ok(Some(_))) {
+        sys::close(fd);
+    }
+    opened
+}
