@@ -118,11 +118,13 @@ impl Sandbox {
     }
 
     /// Waits until a script reaches `checkpoint`, and returns the process that did.
+    #[track_caller]
     pub fn reached(&self, checkpoint: &str) -> Pid {
         let file = self.work.join(format!("{checkpoint}.reached"));
         let pid = || fs::read_to_string(&file).ok()?.strip_suffix('\n')?.parse().ok();
-        wait_until(&format!("checkpoint {checkpoint} is reached"), || pid().is_some());
-        Pid::from_raw(pid().unwrap())
+        let what = format!("checkpoint {checkpoint} is reached");
+        wait_until(&what, || pid().is_some() || !process::anything_runs());
+        Pid::from_raw(pid().unwrap_or_else(|| panic!("everything ended before {what}")))
     }
 
     pub fn release(&self, checkpoint: &str) {

@@ -16,6 +16,15 @@ use nix::unistd::Pid;
 /// Only a hang takes this long, even on a loaded machine.
 const DEADLINE: Duration = Duration::from_secs(120);
 
+thread_local! {
+    /// Has one more owner for each output stream that this test's commands still hold open.
+    static OPEN_STREAMS: Arc<()> = Arc::default();
+}
+
+pub fn anything_runs() -> bool {
+    OPEN_STREAMS.with(|streams| Arc::strong_count(streams) > 1)
+}
+
 #[track_caller]
 pub fn wait_until(what: &str, condition: impl FnMut() -> bool) {
     assert!(comes_true(condition), "gave up waiting until {what}");
@@ -163,7 +172,9 @@ impl Capture {
     fn new(mut pipe: impl Read + Send + 'static) -> Capture {
         let bytes = Arc::new(Mutex::new(Vec::new()));
         let shared = Arc::clone(&bytes);
+        let open = OPEN_STREAMS.with(Arc::clone);
         let reader = thread::spawn(move || {
+            let _open = open;
             let mut buffer = [0; 8192];
             while let Ok(count @ 1..) = pipe.read(&mut buffer) {
                 shared.lock().unwrap().extend_from_slice(&buffer[..count]);
