@@ -12,17 +12,17 @@ mod supervise;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileTypeExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
 use std::time::Instant;
-use std::{fs, io, iter};
+use std::{env, fs, io, iter};
 
 use faasfs_local_server::{Attempt, Config, Dial, Instance, Outcome, Straggler};
 use faasfs_proto::limits::MAX_LABEL_BYTES;
 use nix::unistd::Pid;
 
-use crate::args::{RunOptions, Source};
+use crate::args::{RunOptions, Source, resolve_existing};
 use crate::backends::Backends;
 use crate::status::{Context, Failure, Status, say};
 use crate::store::OnDemand;
@@ -39,6 +39,7 @@ const MAX_NAMED_STRAGGLERS: usize = 10;
 pub fn run(options: RunOptions) -> Result<Status, Failure> {
     let signals = Signals::take_over(options.timeout).context("cannot handle signals")?;
     tree::adopt_orphans();
+    choose_temporary_folder(&options.mount);
     let config = configure(&options)?;
     let library = library::unpack(&options.mount)?;
     let mut instance =
@@ -55,6 +56,15 @@ pub fn run(options: RunOptions) -> Result<Status, Failure> {
     let result = run.until_settled(&mut instance);
     drop(instance);
     run.finish(result)
+}
+
+/// A TMPDIR on the mount is meant for CMD. This process cannot see it, and needs one on the host.
+fn choose_temporary_folder(mount: &Path) {
+    let mut folders = [env::temp_dir(), "/tmp".into(), "/var/tmp".into()].into_iter();
+    let on_host = |path: &PathBuf| path.is_absolute() && !resolve_existing(path).starts_with(mount);
+    if let Some(folder) = folders.find(on_host) {
+        let _ = tempfile::env::override_temp_dir(&folder);
+    }
 }
 
 fn configure(options: &RunOptions) -> Result<Config, Failure> {

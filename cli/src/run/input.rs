@@ -13,7 +13,6 @@ use std::time::Duration;
 use nix::poll::PollFd;
 use nix::sys::socket::{SockType, getsockopt, sockopt};
 
-use super::spool::Spool;
 use crate::args::RunOptions;
 use relay::Relay;
 use stream::Stream;
@@ -39,7 +38,7 @@ impl Input {
         }
         let mut stdin = File::from(io::stdin().as_fd().try_clone_to_owned()?);
         let kind = stdin.metadata()?.file_type();
-        let relay = |stream| Input::Relayed(Relay::new(stream, Spool::new(&options.mount)));
+        let relay = |stream| Input::Relayed(Relay::new(stream));
         Ok(if kind.is_fifo() {
             relay(Stream::pipe(stdin.into())?)
         } else if getsockopt(&stdin, sockopt::SockType) == Ok(SockType::Stream) {

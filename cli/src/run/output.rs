@@ -30,7 +30,7 @@ impl Output {
         Output {
             streams_directly: options.retries == 0 || io::stdout().is_terminal() || is_discarded(),
             pipe: None,
-            held: Spool::new(&options.mount),
+            held: Spool::default(),
             buffer: vec![0; CHUNK_BYTES],
         }
     }

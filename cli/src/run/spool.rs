@@ -1,28 +1,19 @@
 //! Bytes kept for later: the first in memory, the rest in a nameless temporary file.
 
-use std::env;
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
 
 pub const MEMORY_BYTES: usize = 1 << 20;
 
+#[derive(Default)]
 pub struct Spool {
-    folder: PathBuf,
     memory: Vec<u8>,
     spill: Option<File>,
     spilled_bytes: u64,
 }
 
 impl Spool {
-    pub fn new(mount: &Path) -> Spool {
-        // A TMPDIR on the mount is meant for the command; this process cannot see it.
-        let folder = Some(env::temp_dir()).filter(|f| f.is_absolute() && !f.starts_with(mount));
-        let folder = folder.unwrap_or_else(|| "/tmp".into());
-        Spool { folder, memory: Vec::new(), spill: None, spilled_bytes: 0 }
-    }
-
     pub fn len(&self) -> u64 {
         self.memory.len() as u64 + self.spilled_bytes
     }
@@ -40,15 +31,15 @@ impl Spool {
             return Ok(());
         }
         self.spill(rest).map_err(|error| {
-            let folder = self.folder.display();
-            io::Error::other(format!("cannot write to {folder} (set TMPDIR): {error}"))
+            let folder = tempfile::env::temp_dir();
+            io::Error::other(format!("cannot write to {} (set TMPDIR): {error}", folder.display()))
         })
     }
 
     fn spill(&mut self, bytes: &[u8]) -> io::Result<()> {
         let file = match &self.spill {
             Some(file) => file,
-            None => self.spill.insert(tempfile::tempfile_in(&self.folder)?),
+            None => self.spill.insert(tempfile::tempfile()?),
         };
         file.write_all_at(bytes, self.spilled_bytes)?;
         self.spilled_bytes += bytes.len() as u64;
@@ -77,7 +68,7 @@ mod tests {
     #[test]
     fn bytes_come_back_across_the_spill() {
         let mut random = fastrand::Rng::with_seed(7);
-        let mut spool = Spool::new(Path::new("/no/mount"));
+        let mut spool = Spool::default();
         for total in [3 * MEMORY_BYTES + 17, 0, MEMORY_BYTES, MEMORY_BYTES + 1] {
             spool.clear();
             let mut written = vec![0; total];

@@ -147,3 +147,15 @@ fn killing_the_backend_loses_no_acknowledged_commit() {
         assert_eq!(files.lines().count(), stored.lines().count(), "half a commit survived");
     }
 }
+
+#[test]
+fn a_backend_that_freezes_during_the_commit_gives_74() {
+    let sandbox = Sandbox::new();
+    let server = Server::start(&sandbox);
+    let script = "touch $M/f; pause written";
+    let run = sandbox.run_with(&["--backend", &server.url], script).start();
+    sandbox.reached("written");
+    server.process.signal(Signal::SIGSTOP);
+    sandbox.release("written");
+    run.fails(74, "outcome of commit");
+}

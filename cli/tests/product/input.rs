@@ -70,7 +70,8 @@ fn input_that_never_ends_is_not_waited_for() {
 #[test]
 fn input_that_cannot_be_recorded_aborts() {
     let sandbox = Sandbox::new();
-    let script = "head -c 3M /dev/zero | TMPDIR=$W/missing faasfs run -- dd of=$M/f status=none";
+    let script = "mkdir tmp; export TMPDIR=$W/tmp
+        head -c 3M /dev/zero | faasfs run -- sh -ec 'rm -r tmp; cat > $M/f'";
     sandbox.shell(script).fails(125, "cannot relay standard input");
     assert_eq!(sandbox.listing(), "");
 }

@@ -44,8 +44,9 @@ fn a_straggler_that_floods_the_pipe_does_not_hold_the_run() {
 #[test]
 fn output_that_cannot_be_held_aborts() {
     let sandbox = Sandbox::new();
-    let mut run = sandbox.run("touch $M/f; head -c 1048577 /dev/zero");
-    run.env("TMPDIR", sandbox.work.join("missing")).fails(125, "cannot hold the command's output");
+    sandbox.shell("mkdir tmp").succeeds();
+    let mut run = sandbox.run("rm -r tmp; touch $M/f; head -c 1048577 /dev/zero");
+    run.env("TMPDIR", sandbox.work.join("tmp")).fails(125, "cannot hold the command's output");
     assert_eq!(sandbox.listing(), "");
 }
 

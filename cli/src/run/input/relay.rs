@@ -39,8 +39,8 @@ struct Feed {
 }
 
 impl Relay {
-    pub fn new(stream: Stream, recording: Spool) -> Relay {
-        let buffer = vec![0; CHUNK_BYTES];
+    pub fn new(stream: Stream) -> Relay {
+        let (recording, buffer) = (Spool::default(), vec![0; CHUNK_BYTES]);
         Relay { stream, recording, peeked_bytes: 0, stream_ended: false, buffer, feed: None }
     }
 
@@ -120,7 +120,6 @@ mod tests {
     use std::fs::File;
     use std::io::Read;
     use std::os::unix::net::UnixStream;
-    use std::path::Path;
     use std::thread;
 
     use super::*;
@@ -162,7 +161,7 @@ mod tests {
             let sent = data.clone();
             let sender = thread::spawn(move || File::from(sink).write_all(&sent).unwrap());
 
-            let mut relay = Relay::new(stream, Spool::new(Path::new("/no/mount")));
+            let mut relay = Relay::new(stream);
             let mut counts = [(); 3].map(|()| random.usize(..=data.len() * 5 / 4 + 1));
             counts.sort();
             let mut read = Vec::new();
