@@ -163,6 +163,7 @@ impl Commit {
             }
             Some(Change::Write(extent)) => self.write(Some(extent.offset), &extent.data),
             Some(Change::Append(data)) => self.write(None, &data),
+            Some(Change::AddToCounter(_)) => refuse!("counters are not supported"),
             Some(Change::Truncate(size)) => Edit::Truncate(size),
             Some(Change::Punch(range)) if range.start <= range.end => Edit::Punch(range.into()),
             Some(Change::Punch(_)) => refuse!("a hole in inode {ino} ends before it starts"),

@@ -62,6 +62,7 @@ impl Merger {
                 now: inode_at(ino, merged.changed_at)?,
                 ranges: merged.ranges.into_iter().map(Into::into).collect(),
                 names: merged.names.into_iter().map(|(name, ino)| Binding { name, ino }).collect(),
+                ..Default::default()
             };
             bytes += prost::encoding::message::encoded_len(1, &invalidation);
             if bytes > max_bytes {

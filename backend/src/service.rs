@@ -42,7 +42,7 @@ impl Service {
 #[tonic::async_trait]
 impl backend_server::Backend for Service {
     async fn begin(&self, request: Request<BeginRequest>) -> Reply<BeginReply> {
-        let BeginRequest { protocol_version, volume, cached } = request.into_inner();
+        let BeginRequest { protocol_version, volume, cached, .. } = request.into_inner();
         if !(1..=PROTOCOL_VERSION).contains(&protocol_version) {
             Err(CallError::Mismatch(format!(
                 "the client speaks protocol version {protocol_version}, \
@@ -85,7 +85,35 @@ impl backend_server::Backend for Service {
             Err(Rejection::Conflict(conflict)) => Outcome::Conflict(conflict),
             Err(Rejection::Error(error)) => Err(error)?,
         };
-        Ok(Response::new(CommitReply { outcome: Some(outcome) }))
+        Ok(Response::new(CommitReply { outcome: Some(outcome), caught_up: None }))
+    }
+
+    async fn set_locks(
+        &self,
+        _: Request<faasfs_proto::wire::SetLocksRequest>,
+    ) -> Reply<faasfs_proto::wire::SetLocksReply> {
+        Err(Status::unimplemented("SetLocks"))
+    }
+
+    async fn renew_lease(
+        &self,
+        _: Request<faasfs_proto::wire::RenewLeaseRequest>,
+    ) -> Reply<faasfs_proto::wire::RenewLeaseReply> {
+        Err(Status::unimplemented("RenewLease"))
+    }
+
+    async fn release_priority(
+        &self,
+        _: Request<faasfs_proto::wire::ReleasePriorityRequest>,
+    ) -> Reply<faasfs_proto::wire::ReleasePriorityReply> {
+        Err(Status::unimplemented("ReleasePriority"))
+    }
+
+    async fn get_stats(
+        &self,
+        _: Request<faasfs_proto::wire::GetStatsRequest>,
+    ) -> Reply<faasfs_proto::wire::GetStatsReply> {
+        Err(Status::unimplemented("GetStats"))
     }
 
     async fn resolve(&self, request: Request<ResolveRequest>) -> Reply<ResolveReply> {

@@ -212,6 +212,7 @@ impl Volume {
             root: Some(root),
             changes_complete: changes.is_some(),
             changes: changes.unwrap_or_default(),
+            ..Default::default()
         })
     }
 

@@ -220,6 +220,8 @@ impl<'a> Fs<'a> {
             }
             Kind::Size => format!("the size of {path} changed"),
             Kind::InodeTaken => "another instance chose the same inode number".into(),
+            Kind::Lock => format!("another instance locked {path}"),
+            Kind::LeaseLost => "the lease on this instance's locks ended".into(),
             Kind::Barred | Kind::Unspecified => "the backend refused the commit".into(),
         };
         match conflict.version {

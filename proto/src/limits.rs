@@ -24,6 +24,14 @@ pub const COMMIT_PART_BYTES: usize = 1 << 20;
 /// No message in either direction is larger.
 pub const MAX_MESSAGE_BYTES: usize = 4 << 20;
 
+/// The longest that a silent holder's locks last.
+pub const MAX_LEASE_MS: u32 = 600_000;
+/// The separate byte ranges that one instance can have really locked in one file.
+pub const MAX_LOCKS_PER_FILE: usize = 10_000;
+/// The longest that one priority holds other writers up.
+pub const MAX_PRIORITY_MS: u32 = 60_000;
+pub const MAX_PRIORITY_INODES: usize = 1024;
+
 /// Whether a volume may be called `name`.
 pub fn is_valid_volume_name(name: &str) -> bool {
     (1..=MAX_VOLUME_NAME_BYTES).contains(&name.len()) && !name.chars().any(char::is_control)

@@ -97,7 +97,8 @@ pub fn new_id() -> Bytes {
 }
 
 pub fn first_part(at: &Snapshot, id: Bytes, mutations: Vec<Mutation>) -> CommitPart {
-    let header = CommitHeader { snapshot: Some(at.clone()), id, label: "test".into() };
+    let header =
+        CommitHeader { snapshot: Some(at.clone()), id, label: "test".into(), ..Default::default() };
     CommitPart { header: Some(header), mutations, ..CommitPart::default() }
 }
 
@@ -117,7 +118,12 @@ impl Client {
 
     pub async fn begin_from(&mut self, cached: Option<&Snapshot>) -> BeginReply {
         let (volume, cached) = ("default".into(), cached.cloned());
-        let request = BeginRequest { protocol_version: PROTOCOL_VERSION, volume, cached };
+        let request = BeginRequest {
+            protocol_version: PROTOCOL_VERSION,
+            volume,
+            cached,
+            ..Default::default()
+        };
         self.0.begin(request).await.unwrap().into_inner()
     }
 
@@ -200,7 +206,10 @@ impl Client {
         for start in range.clone().step_by(MAX_READ_BYTES as usize) {
             let end = range.end.min(start + MAX_READ_BYTES);
             let (snapshot, asked) = (Some(at.clone()), Some((start..end).into()));
-            let reply = self.0.read(ReadRequest { snapshot, ino, range: asked }).await?;
+            let reply = self
+                .0
+                .read(ReadRequest { snapshot, ino, range: asked, ..Default::default() })
+                .await?;
             for Extent { offset, data } in reply.into_inner().extents {
                 assert!(offset >= range.start + bytes.len() as u64, "extents are out of order");
                 assert!(offset + data.len() as u64 <= end, "an extent leaves the range");

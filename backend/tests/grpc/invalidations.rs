@@ -19,8 +19,14 @@ async fn changes_are_merged_from_memory_and_from_the_log() {
     let names = vec![Binding { name: "b".into(), ino: C }, Binding { name: "c".into(), ino: 0 }];
     let ranges = vec![(0..3).into(), (90..100).into()];
     let expected = [
-        Invalidation { ino: ROOT, now: root.clone(), names, ranges: vec![] },
-        Invalidation { ino: A, now: client.inode(&now, A).await, names: vec![], ranges },
+        Invalidation { ino: ROOT, now: root.clone(), names, ranges: vec![], ..Default::default() },
+        Invalidation {
+            ino: A,
+            now: client.inode(&now, A).await,
+            names: vec![],
+            ranges,
+            ..Default::default()
+        },
         Invalidation { ino: B, ..Invalidation::default() },
     ];
     let reply = client.begin_from(Some(&cached)).await;

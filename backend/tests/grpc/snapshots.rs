@@ -78,8 +78,12 @@ async fn volumes_are_independent() {
     let server = Server::start().await;
     let mut client = server.client().await;
     let default = client.change(file(ROOT, "a", A)).await;
-    let request =
-        BeginRequest { protocol_version: 1, volume: "other".into(), cached: Some(default) };
+    let request = BeginRequest {
+        protocol_version: 1,
+        volume: "other".into(),
+        cached: Some(default),
+        ..Default::default()
+    };
     let reply = client.0.begin(request).await.unwrap().into_inner();
     assert!(!reply.changes_complete);
     let other = reply.snapshot.unwrap();
@@ -103,7 +107,12 @@ async fn unknown_snapshots_and_protocols_are_refused() {
         assert_eq!(commit.unwrap_err().code(), Code::FailedPrecondition);
     }
     for protocol_version in [0, 77] {
-        let request = BeginRequest { protocol_version, volume: "default".into(), cached: None };
+        let request = BeginRequest {
+            protocol_version,
+            volume: "default".into(),
+            cached: None,
+            ..Default::default()
+        };
         let status = client.0.begin(request).await.unwrap_err();
         assert_eq!(status.code(), Code::FailedPrecondition);
         assert!(status.message().contains(&format!("version {protocol_version},")));
@@ -111,6 +120,11 @@ async fn unknown_snapshots_and_protocols_are_refused() {
     }
     let unnamed = BeginRequest { protocol_version: 1, ..BeginRequest::default() };
     assert_eq!(client.0.begin(unnamed).await.unwrap_err().code(), Code::InvalidArgument);
-    let long = ReadRequest { snapshot: Some(at), ino: A, range: Some((0..u64::MAX).into()) };
+    let long = ReadRequest {
+        snapshot: Some(at),
+        ino: A,
+        range: Some((0..u64::MAX).into()),
+        ..Default::default()
+    };
     assert_eq!(client.0.read(long).await.unwrap_err().code(), Code::InvalidArgument);
 }

@@ -32,6 +32,7 @@ impl Tree {
             snapshot: Some(snapshot.id.clone()),
             id: Bytes::new(),
             label: label.clone(),
+            ..Default::default()
         };
         let outcome = snapshot.client.commit(header, async |header, sink| {
             let part = CommitPart { header: Some(header), ..CommitPart::default() };

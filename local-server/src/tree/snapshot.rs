@@ -92,6 +92,7 @@ impl Snapshot {
             protocol_version: PROTOCOL_VERSION,
             volume: self.id.volume.clone(),
             cached: Some(self.id.clone()).filter(|cached| cached.history != 0),
+            ..Default::default()
         };
         let reply =
             self.client.read(Interrupt::Begin, async |stub| stub.begin(request.clone()).await)?;
@@ -284,6 +285,7 @@ impl Snapshot {
             snapshot: Some(self.id.clone()),
             ino: ino.0,
             range: Some(range.clone().into()),
+            ..Default::default()
         };
         let reply =
             self.client.read(Interrupt::Reads, async |stub| stub.read(request.clone()).await)?;
