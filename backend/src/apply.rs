@@ -20,7 +20,7 @@ use crate::store::{StoreError, StoredCommit, encode_numbers};
 use crate::validate::conflict;
 use crate::view::{Slot, View, entry_key, inode_key};
 use crate::window::Recent;
-use content::{Blobs, Content};
+use content::{Blobs, COUNTER_WORDS, Content};
 
 #[derive(Debug)]
 pub enum Rejection {
@@ -122,6 +122,13 @@ impl Draft<'_> {
                 let Node { inode, content, .. } = self.file(ino)?;
                 content.truncate(inode, *size, head)?;
             }
+            Edit::AddToCounter(amount) => {
+                let Node { inode, content, .. } = self.file(ino)?;
+                if inode.size < COUNTER_WORDS[1].end {
+                    return Err(Rejection::Conflict(conflict(Kind::Size, ino, Version(0))));
+                }
+                content.add_to_counter(inode, *amount, blobs)?;
+            }
             Edit::Punch(range) => {
                 let Node { inode, content, .. } = self.file(ino)?;
                 content.punch(inode, range.clone(), head)?;
@@ -200,12 +207,15 @@ impl Node {
             let value = (*target != 0).then(|| encode_numbers([*target]).into());
             stored.rows.insert(entry_key(ino, name.clone()), value);
         }
+        let resized_from = before.map(|before| before.size).filter(|&size| size != inode.size);
         let change = Change {
             ino,
             created: before.is_none(),
             deleted: is_deleted,
             attributes: before.is_some_and(|before| attributes_differ(before, &inode)),
-            resized: before.is_some_and(|before| before.size != inode.size),
+            resized: resized_from.is_some(),
+            size_before: resized_from.unwrap_or(0),
+            is_directory: inode.is(FileKind::Directory),
             ranges,
             names,
         };
@@ -217,7 +227,7 @@ impl Node {
     }
 }
 
-fn attributes_differ(old: &Inode, new: &Inode) -> bool {
+pub fn attributes_differ(old: &Inode, new: &Inode) -> bool {
     (old.mode, old.uid, old.gid, &old.xattrs) != (new.mode, new.uid, new.gid, &new.xattrs)
         || (old.parent, &old.name) != (new.parent, &new.name)
         || (old.nlink != new.nlink && !new.is(FileKind::Directory))

@@ -3,13 +3,16 @@
 
 mod attributes;
 
+use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use faasfs_proto::limits::{COMMIT_ID_BYTES, MAX_LABEL_BYTES};
 use faasfs_proto::wire::mutation::Change;
-use faasfs_proto::wire::{CommitHeader, CommitPart, Inode, Mutation, SetAttributes};
+use faasfs_proto::wire::{
+    CommitHeader, CommitPart, Inode, LockMoment, Mutation, Observed, Push, SetAttributes,
+};
 use faasfs_proto::{Version, is_valid_name};
 use prost::Message;
 use tokio::task::{JoinHandle, spawn_blocking};
@@ -17,6 +20,7 @@ use tonic::{Code, Streaming};
 
 use crate::error::{CallError, refuse};
 use crate::limits::{MAX_COMMIT_METADATA_BYTES, RECORD_OVERHEAD_BYTES};
+use crate::locks::LockSet;
 use crate::packer::{Packer, SealedPack};
 use crate::store::{CommitId, Span, Store, StoreResult};
 use crate::validate::ReadSet;
@@ -37,12 +41,21 @@ pub enum Edit {
     },
     Truncate(u64),
     Punch(Range<u64>),
+    AddToCounter(u32),
 }
 
 pub struct Commit {
     pub snapshot: Version,
     pub id: CommitId,
     pub label: Bytes,
+    pub validate_only: bool,
+    /// Zero for none, as is `priority`.
+    pub lease: u64,
+    pub priority: u64,
+    pub lock_moment: Option<LockMoment>,
+    pub catch_up: Option<Push>,
+    pub elided: HashMap<u64, LockSet>,
+    pub appended_to: HashSet<u64>,
     pub reads: ReadSet,
     pub edits: Vec<(u64, Edit)>,
     pub packer: Packer,
@@ -61,8 +74,10 @@ pub async fn receive(
     mut parts: Streaming<CommitPart>,
 ) -> Result<(Arc<Volume>, Commit), CallError> {
     let mut part = next_part(&mut parts).await?;
+    let first_bytes = part.encoded_len();
     let Some(header) = part.header.take() else { refuse!("the commit's first part has no header") };
     let (volume, snapshot) = volumes.at(header.snapshot.as_ref()).await?;
+    volume.stats.count_request(first_bytes);
     let mut commit = Commit::new(volume.store.clone(), snapshot, header)?;
     let mut writing = None;
     while !part.last {
@@ -71,6 +86,7 @@ pub async fn receive(
             write_next(&mut writing, Some(pack)).await?;
         }
         part = next_part(&mut parts).await?;
+        volume.stats.bytes_received.add(part.encoded_len());
     }
     commit.add(part)?;
     write_next(&mut writing, commit.packer.seal_unless_small()?).await?;
@@ -114,8 +130,15 @@ impl Commit {
         }
         Ok(Commit {
             snapshot,
-            id: parse_id(&header.id)?,
+            id: if header.validate_only { CommitId::default() } else { parse_id(&header.id)? },
             label: detach(&header.label),
+            validate_only: header.validate_only,
+            lease: header.lease,
+            priority: header.priority,
+            lock_moment: header.lock_moment,
+            catch_up: header.catch_up,
+            elided: HashMap::new(),
+            appended_to: HashSet::new(),
             reads: ReadSet::default(),
             edits: Vec::new(),
             packer: Packer::new(store)?,
@@ -132,6 +155,13 @@ impl Commit {
             let records = 1 + observed.names.len() + observed.ranges.len();
             self.metadata_bytes += records * RECORD_OVERHEAD_BYTES;
             self.reads.add(observed)?;
+        }
+        for file in part.elided.iter().filter(|file| !file.locks.is_empty()) {
+            self.metadata_bytes += (1 + file.locks.len()) * RECORD_OVERHEAD_BYTES;
+            self.elided.entry(file.ino).or_default().add(file)?;
+        }
+        if self.validate_only && !part.mutations.is_empty() {
+            refuse!("a commit that only validates cannot have mutations");
         }
         for mutation in part.mutations {
             let ino = mutation.ino;
@@ -162,8 +192,15 @@ impl Commit {
                 refuse!("{} is not a valid name, in directory {ino}", quoted(&binding.name))
             }
             Some(Change::Write(extent)) => self.write(Some(extent.offset), &extent.data),
-            Some(Change::Append(data)) => self.write(None, &data),
-            Some(Change::AddToCounter(_)) => refuse!("counters are not supported"),
+            Some(Change::Append(data)) => {
+                self.appended_to.insert(ino);
+                self.write(None, &data)
+            }
+            Some(Change::AddToCounter(amount)) => {
+                // So that validation notes who resized the file, should it be too short.
+                self.reads.add(&Observed { ino, ..Observed::default() })?;
+                Edit::AddToCounter(amount)
+            }
             Some(Change::Truncate(size)) => Edit::Truncate(size),
             Some(Change::Punch(range)) if range.start <= range.end => Edit::Punch(range.into()),
             Some(Change::Punch(_)) => refuse!("a hole in inode {ino} ends before it starts"),

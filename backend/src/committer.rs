@@ -1,27 +1,33 @@
-//! A volume's one committer. It takes all the jobs that are waiting, decides each against the head
-//! and the jobs before it, appends them with one sync, publishes the new head, and then answers.
+//! A volume's one committer, which puts commits, locks and priorities in one order.
+//!
+//! It takes all the jobs that are waiting, decides them as a group, appends them with one sync,
+//! publishes the new head, and then answers. Locks change hands and priorities are granted only
+//! between groups, when every commit that has been validated is also visible.
 //!
 //! It runs on a blocking thread while there is work, so an idle volume costs no thread.
 
-use std::collections::{HashMap, VecDeque};
-use std::ops::ControlFlow;
+mod round;
+
+use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
 
 use faasfs_proto::Version;
-use faasfs_proto::wire::Conflict;
+use faasfs_proto::wire::SetLocksReply;
+use tokio::runtime::Handle;
 use tokio::sync::{Notify, oneshot};
 
-use crate::apply::{Rejection, apply};
+use crate::apply::Rejection;
+use crate::catch_up::Moment;
 use crate::commit::Commit;
 use crate::error::CallError;
 use crate::limits::MAX_GROUP_COMMITS;
-use crate::log;
-use crate::store::{Appended, CommitId, Fate, Group, Head, StoreResult};
-use crate::validate::Validator;
-use crate::view::View;
+use crate::locks::{LockRequest, Locks};
+use crate::priorities::{Deferral, Priorities};
+use crate::store::{CommitId, Fate};
 use crate::volume::Volume;
-use crate::window::Recent;
+pub use round::commit_group;
 
 pub enum Job {
     Commit(Box<Commit>),
@@ -29,167 +35,193 @@ pub enum Job {
     Resolve(CommitId),
 }
 
-pub type Verdict = Result<Fate, Rejection>;
+#[derive(Debug)]
+pub enum Decision {
+    /// With that version's moment, if the commit asked to catch up.
+    Made(Version, Option<Box<Moment>>),
+    /// The id's fate, which this job did not commit.
+    Known(Fate),
+    /// The reads of a commit that only validates held at this version.
+    Valid(Version),
+    /// Never an answer: the committer keeps the job and decides it again.
+    Deferred(Deferral),
+}
 
-#[derive(Default)]
+pub type Verdict = Result<Decision, Rejection>;
+
 pub struct Committer {
-    queue: Mutex<Queue>,
+    state: Mutex<State>,
     became_idle: Notify,
 }
 
-#[derive(Default)]
-struct Queue {
-    waiting: VecDeque<(Job, oneshot::Sender<Verdict>)>,
+struct State {
+    /// Whether a group may be in flight.
     is_running: bool,
+    ready: VecDeque<(Job, Caller)>,
+    deferred: Vec<(Job, Caller)>,
+    lock_calls: Vec<(LockRequest, oneshot::Sender<Result<SetLocksReply, CallError>>)>,
+    locks: Locks,
+    priorities: Priorities,
+}
+
+struct Caller {
+    reply: oneshot::Sender<Verdict>,
+    /// The last, if its job has ever been deferred.
+    deferral: Option<Deferral>,
+}
+
+impl State {
+    /// Does all that must not happen while a group is in flight.
+    fn settle(&mut self) {
+        let State { ready, deferred, lock_calls, locks, priorities, .. } = self;
+        let now = Instant::now();
+        locks.expire(now);
+        for (request, reply) in lock_calls.drain(..) {
+            let is_reserved = priorities.reserve(request.ino, request.lease, locks);
+            let _ = reply.send(locks.set(request, is_reserved, now));
+        }
+        // A caller that has gone will resolve its id, and learn that it did not commit.
+        deferred.retain(|(_, caller)| !caller.reply.is_closed());
+        let is_due = |(_, caller): &mut (Job, Caller)| {
+            !caller.deferral.as_ref().is_some_and(|deferral| priorities.still_defer(deferral))
+        };
+        let due: Vec<_> = deferred.extract_if(.., is_due).collect();
+        due.into_iter().rev().for_each(|waiter| ready.push_front(waiter));
+        let undecided = ready.iter().chain(&*deferred);
+        priorities.grant(locks, undecided.filter_map(|(_, caller)| caller.deferral.as_ref()));
+    }
 }
 
 impl Committer {
-    fn queue(&self) -> MutexGuard<'_, Queue> {
-        self.queue.lock().unwrap_or_else(PoisonError::into_inner)
+    pub fn new(locks: Locks) -> Committer {
+        let state = State {
+            is_running: false,
+            ready: VecDeque::new(),
+            deferred: Vec::new(),
+            lock_calls: Vec::new(),
+            locks,
+            priorities: Priorities::default(),
+        };
+        Committer { state: Mutex::new(state), became_idle: Notify::new() }
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Whether the lease was still held.
+    pub fn renew(&self, lease: u64) -> bool {
+        self.state().locks.renew(lease, Instant::now())
     }
 
     pub async fn idle(&self) {
         loop {
             let became_idle = self.became_idle.notified();
-            if !self.queue().is_running {
+            if !self.state().is_running {
                 return;
             }
             became_idle.await;
         }
     }
 
-    fn next_group(&self) -> Option<(Vec<Job>, Vec<oneshot::Sender<Verdict>>)> {
-        let mut queue = self.queue();
-        let count = queue.waiting.len().min(MAX_GROUP_COMMITS);
+    fn next_group(&self) -> Option<(Vec<Job>, Vec<Caller>)> {
+        let mut state = self.state();
+        state.settle();
+        let count = state.ready.len().min(MAX_GROUP_COMMITS);
         if count == 0 {
-            queue.is_running = false;
+            state.is_running = false;
             self.became_idle.notify_waiters();
             return None;
         }
-        Some(queue.waiting.drain(..count).unzip())
+        Some(state.ready.drain(..count).unzip())
+    }
+
+    fn answer(&self, job: Job, mut caller: Caller, verdict: Verdict) {
+        if let Job::Commit(commit) = &job
+            && commit.priority != 0
+        {
+            self.state().priorities.release(commit.priority);
+        }
+        if let Ok(Decision::Deferred(mut deferral)) = verdict {
+            deferral.since = caller.deferral.map_or(deferral.since, |first| first.since);
+            caller.deferral = Some(deferral);
+            self.state().deferred.push((job, caller));
+        } else {
+            // A caller that has gone can resolve its id.
+            let _ = caller.reply.send(verdict);
+        }
     }
 }
 
-/// The job goes ahead even if the caller stops waiting.
-pub async fn submit(volume: Arc<Volume>, job: Job) -> Verdict {
-    let (reply, verdict) = oneshot::channel();
-    let was_running = {
-        let mut queue = volume.committer.queue();
-        queue.waiting.push_back((job, reply));
-        std::mem::replace(&mut queue.is_running, true)
-    };
-    if !was_running {
-        tokio::task::spawn_blocking(move || run(&volume));
+/// Changes the state, and has what follows from that done now or after the group in flight.
+fn update<T>(volume: &Arc<Volume>, change: impl FnOnce(&mut State) -> T) -> T {
+    let mut state = volume.committer.state();
+    let result = change(&mut state);
+    if !state.is_running {
+        state.settle();
+        if !state.ready.is_empty()
+            && let Ok(runtime) = Handle::try_current()
+        {
+            state.is_running = true;
+            drop(state);
+            let volume = volume.clone();
+            runtime.spawn_blocking(move || run(&volume));
+        }
     }
-    let lost = || CallError::Interrupted("the backend failed while committing".into());
-    verdict.await.unwrap_or_else(|_| Err(lost().into()))
+    result
+}
+
+fn interrupted() -> CallError {
+    CallError::Interrupted("the backend failed while committing".into())
+}
+
+/// The job goes ahead even if the caller stops waiting, unless a priority holds it up.
+pub async fn submit(volume: &Arc<Volume>, job: Job) -> Verdict {
+    let (reply, verdict) = oneshot::channel();
+    update(volume, |state| state.ready.push_back((job, Caller { reply, deferral: None })));
+    verdict.await.unwrap_or_else(|_| Err(interrupted().into()))
+}
+
+pub async fn set_locks(
+    volume: &Arc<Volume>,
+    request: LockRequest,
+) -> Result<SetLocksReply, CallError> {
+    let (reply, outcome) = oneshot::channel();
+    update(volume, |state| {
+        state.locks.renew(request.lease, Instant::now());
+        state.lock_calls.retain(|(_, reply)| !reply.is_closed());
+        state.lock_calls.push((request, reply));
+    });
+    outcome.await.unwrap_or_else(|_| Err(interrupted()))
+}
+
+pub fn with_priorities<T>(volume: &Arc<Volume>, change: impl FnOnce(&mut Priorities) -> T) -> T {
+    update(volume, |state| change(&mut state.priorities))
+}
+
+/// The head and its locks, as the holder of `lease` sees them. It does not wait for a group.
+pub fn moment(volume: &Arc<Volume>, lease: u64) -> Moment {
+    update(volume, |state| {
+        let now = Instant::now();
+        if !state.is_running {
+            state.locks.expire(now);
+        }
+        let (version, root) = volume.newest();
+        Moment { version, root, locks: state.locks.report(lease, now) }
+    })
 }
 
 fn run(volume: &Volume) {
-    while let Some((mut jobs, replies)) = volume.committer.next_group() {
-        // After a panic, dropping the replies fails this group instead of hanging all later ones.
+    while let Some((mut jobs, callers)) = volume.committer.next_group() {
+        // After a panic, dropping the callers fails this group instead of hanging all later ones.
         let Ok(outcome) = catch_unwind(AssertUnwindSafe(|| commit_group(volume, &mut jobs))) else {
             continue;
         };
         let verdicts = outcome
             .unwrap_or_else(|error| jobs.iter().map(|_| Err(error.clone().into())).collect());
-        for (reply, verdict) in replies.into_iter().zip(verdicts) {
-            // A caller that has gone can resolve its id.
-            let _ = reply.send(verdict);
+        for ((job, caller), verdict) in jobs.into_iter().zip(callers).zip(verdicts) {
+            volume.committer.answer(job, caller, verdict);
         }
-    }
-}
-
-/// Every verdict may rest on an earlier job of the group, so none holds unless the append does.
-pub fn commit_group(volume: &Volume, jobs: &mut [Job]) -> StoreResult<Vec<Verdict>> {
-    loop {
-        let mut round = Round {
-            volume,
-            head: volume.head(),
-            group: Group::default(),
-            recent: Vec::new(),
-            fates: HashMap::new(),
-        };
-        let verdicts = jobs.iter_mut().map(|job| round.decide(job)).collect();
-        if round.fates.is_empty() {
-            return Ok(verdicts);
-        }
-        match volume.store.append(volume.id, round.head, round.group)? {
-            Appended::Durable(head) => {
-                volume.publish(head, round.recent);
-                return Ok(verdicts);
-            }
-            Appended::HeadMoved => volume.reload()?,
-        }
-    }
-}
-
-/// A group in the making.
-struct Round<'a> {
-    volume: &'a Volume,
-    head: Head,
-    group: Group,
-    recent: Vec<Arc<Recent>>,
-    fates: HashMap<CommitId, Fate>,
-}
-
-impl Round<'_> {
-    fn decide(&mut self, job: &mut Job) -> Verdict {
-        let id = match job {
-            Job::Commit(commit) => commit.id,
-            Job::Resolve(id) => *id,
-        };
-        if let Some(&fate) = self.fates.get(&id) {
-            return Ok(fate);
-        }
-        if let Some(fate) = self.volume.store.fate(self.volume.id, id)? {
-            return Ok(fate);
-        }
-        let fate = match job {
-            Job::Commit(commit) => Fate::Committed(self.add(commit)?),
-            Job::Resolve(_) => {
-                self.group.barred.push(id);
-                Fate::Barred
-            }
-        };
-        self.fates.insert(id, fate);
-        Ok(fate)
-    }
-
-    fn view(&self) -> View<'_> {
-        View { pending: &self.group.commits, ..self.volume.view(self.head.version) }
-    }
-
-    fn add(&mut self, commit: &mut Commit) -> Result<Version, Rejection> {
-        if let Some(conflict) = self.find_conflict(commit)? {
-            return Err(Rejection::Conflict(conflict));
-        }
-        let version = Version(self.head.version.0 + self.recent.len() as u64 + 1);
-        let (stored, recent) = apply(self.view(), version, commit)?;
-        self.group.commits.push(stored);
-        self.recent.push(Arc::new(recent));
-        Ok(version)
-    }
-
-    /// Goes through the stored log, the window and this group, in that order.
-    fn find_conflict(&self, commit: &Commit) -> StoreResult<Option<Conflict>> {
-        if commit.reads.is_empty() {
-            return Ok(None);
-        }
-        let Volume { store, id, .. } = self.volume;
-        let mut validator = Validator::new(&commit.reads);
-        let window = self.volume.recent_since(commit.snapshot);
-        let before_window = Version(self.head.version.0 - window.len() as u64);
-        let check = |version, changes: &[_]| validator.check_changes(version, changes);
-        if let Some(conflict) = log::scan(&**store, *id, commit.snapshot, before_window, check)? {
-            return Ok(Some(conflict));
-        }
-        for Recent { version, changes, .. } in window.iter().chain(&self.recent).map(Arc::as_ref) {
-            if let ControlFlow::Break(conflict) = validator.check_changes(*version, changes) {
-                return Ok(Some(conflict));
-            }
-        }
-        validator.check_sizes(|ino| Ok(self.view().inode(ino)?.map(|inode| inode.size)))
     }
 }
 

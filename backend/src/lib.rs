@@ -1,23 +1,28 @@
 //! The backend: sequences, validates and stores commits, and answers reads at any version.
 //!
 //! A commit passes through `service`, `commit` (intake), `committer`, `validate` and `apply`, and
-//! ends in a `store`. A read passes through `service`, `reads` and `view`.
+//! ends in a `store`. A read passes through `service`, `reads` and `view`. The committer also
+//! owns `locks` and `priorities`, and `catch_up` tells caches what changed.
 
 mod apply;
+mod catch_up;
 mod chunk;
 mod commit;
 mod committer;
 mod error;
 #[cfg(test)]
 mod fixture;
-mod invalidate;
 mod limits;
+mod locks;
 mod log;
 mod packer;
+mod priorities;
 mod reads;
 mod serve;
 mod service;
+mod stats;
 mod store;
+mod turn;
 mod validate;
 mod view;
 mod volume;

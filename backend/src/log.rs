@@ -36,9 +36,18 @@ pub struct Change {
     /// A directory's changed names, as the commit left them.
     #[prost(message, repeated, tag = "7")]
     pub names: Vec<Binding>,
+    #[prost(bool, tag = "8")]
+    pub is_directory: bool,
+    /// Only if it was resized.
+    #[prost(uint64, tag = "9")]
+    pub size_before: u64,
 }
 
 impl Change {
+    pub fn is_of_directory_times(&self) -> bool {
+        self.is_directory && !self.deleted && !self.attributes && self.names.is_empty()
+    }
+
     pub fn records(&self) -> usize {
         1 + self.ranges.len() + self.names.len()
     }

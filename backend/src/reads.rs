@@ -3,10 +3,10 @@
 use std::ops::{ControlFlow, Range};
 
 use bytes::Bytes;
-use faasfs_proto::limits::{MAX_FILE_BYTES, MAX_READ_BYTES};
+use faasfs_proto::limits::{MAX_FILE_BYTES, MAX_READ_BYTES, MAX_READ_RANGES};
 use faasfs_proto::wire::{
-    self, Entry, Extent, ListReply, ListRequest, LookupReply, LookupRequest, MapDataReply,
-    MapDataRequest, ReadReply, ReadRequest,
+    self, Entry, Extent, GetInodeReply, GetInodeRequest, ListReply, ListRequest, LookupReply,
+    LookupRequest, MapDataReply, MapDataRequest, ReadReply, ReadRequest,
 };
 use faasfs_proto::{FileKind, is_valid_name};
 
@@ -15,6 +15,10 @@ use crate::error::{CallError, refuse};
 use crate::limits::{MAX_LIST_ENTRIES, MAX_MAP_CHUNKS, MAX_MAP_RANGES, MAX_REPLY_BYTES};
 use crate::store::{StoreError, StoreResult};
 use crate::view::View;
+
+pub fn get_inode(view: View, request: GetInodeRequest) -> Result<GetInodeReply, CallError> {
+    Ok(GetInodeReply { inode: view.inode(request.ino)? })
+}
 
 pub fn lookup(view: View, request: LookupRequest) -> Result<LookupReply, CallError> {
     let LookupRequest { directory, name, inline_file_bytes, .. } = request;
@@ -59,8 +63,8 @@ fn entry(view: View, name: Bytes, ino: u64, inline_file_bytes: u32) -> StoreResu
     let inode = view.linked_inode(ino)?;
     let mut content = None;
     if inode.is(FileKind::Regular) && inode.size <= MAX_READ_BYTES.min(inline_file_bytes.into()) {
-        match extents(view, ino, 0..inode.size) {
-            Ok(extents) => content = Some(flatten(&extents, inode.size)),
+        match bytes(view, ino, 0..inode.size) {
+            Ok(bytes) => content = Some(bytes),
             // One damaged file must not hide its directory. Reading it reports the damage.
             Err(error @ StoreError::Damaged(_)) => tracing::error!("inode {ino}: {error}"),
             Err(error) => return Err(error),
@@ -69,22 +73,36 @@ fn entry(view: View, name: Bytes, ino: u64, inline_file_bytes: u32) -> StoreResu
     Ok(Entry { name, inode: Some(inode), content })
 }
 
-fn flatten(extents: &[Extent], size: u64) -> Bytes {
-    let mut content = Vec::with_capacity(size as usize);
-    for extent in extents {
-        content.resize(extent.offset as usize, 0);
+/// A range of a file, with zeros for holes.
+pub fn bytes(view: View, ino: u64, range: Range<u64>) -> StoreResult<Bytes> {
+    let len = (range.end - range.start) as usize;
+    let mut content = Vec::with_capacity(len);
+    for extent in extents(view, ino, range.clone())? {
+        content.resize((extent.offset - range.start) as usize, 0);
         content.extend_from_slice(&extent.data);
     }
-    content.resize(size as usize, 0);
-    content.into()
+    content.resize(len, 0);
+    Ok(content.into())
 }
 
 pub fn read(view: View, request: ReadRequest) -> Result<ReadReply, CallError> {
-    let Some(wire::Range { start, end }) = request.range else { refuse!("the read has no range") };
-    if start > end || end - start > MAX_READ_BYTES {
-        refuse!("cannot read bytes {start}..{end}: a read is 0 to {MAX_READ_BYTES} bytes long");
+    let Some(first) = request.range else { refuse!("the read has no range") };
+    if request.more.len() >= MAX_READ_RANGES {
+        refuse!("a read has at most {MAX_READ_RANGES} ranges");
     }
-    Ok(ReadReply { extents: extents(view, request.ino, start..end.min(MAX_FILE_BYTES))? })
+    let mut reply = ReadReply::default();
+    let (mut previous_end, mut room_bytes) = (0, MAX_READ_BYTES);
+    for wire::Range { start, end } in std::iter::once(first).chain(request.more) {
+        if start > end || end - start > room_bytes {
+            refuse!("cannot read bytes {start}..{end}: a read is 0 to {MAX_READ_BYTES} bytes long");
+        }
+        if start < previous_end {
+            refuse!("cannot read bytes {start}..{end}: a read's ranges are in order and disjoint");
+        }
+        (previous_end, room_bytes) = (end, room_bytes - (end - start));
+        reply.extents.extend(extents(view, request.ino, start..end.min(MAX_FILE_BYTES))?);
+    }
+    Ok(reply)
 }
 
 fn extents(view: View, ino: u64, range: Range<u64>) -> StoreResult<Vec<Extent>> {

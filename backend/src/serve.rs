@@ -10,7 +10,7 @@ use faasfs_proto::limits::MAX_MESSAGE_BYTES;
 use faasfs_proto::wire::backend_server::BackendServer;
 use nix::sys::socket::{setsockopt, sockopt};
 use tokio::net::{TcpListener, TcpStream, UnixListener};
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tokio_stream::wrappers::ReceiverStream;
@@ -80,23 +80,25 @@ pub async fn serve(
         acceptors.spawn(accept_all(listener, count, serving, accepted.clone()));
     }
 
-    let service = BackendServer::new(Service { volumes: volumes.clone() })
+    let (stop, mut is_stopping) = watch::channel(false);
+    let service = Service { volumes: volumes.clone(), is_stopping: is_stopping.clone() };
+    let service = BackendServer::new(service)
         .max_decoding_message_size(MAX_MESSAGE_BYTES)
         .max_encoding_message_size(MAX_MESSAGE_BYTES);
-    let (stop, stopped) = oneshot::channel::<()>();
     let server = Server::builder()
         .initial_stream_window_size(STREAM_WINDOW_BYTES)
         .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
         .max_frame_size(FRAME_BYTES)
         .max_concurrent_streams(MAX_CALLS_PER_CONNECTION)
         .serve_with_incoming_shutdown(service, ReceiverStream::new(incoming), async {
-            let _ = stopped.await;
+            let _ = is_stopping.changed().await;
         });
     let mut server = Box::pin(server);
     tokio::select! {
         result = &mut server => return Ok(result?),
-        () = shutdown => drop(stop),
-    }
+        () = shutdown => stop.send_replace(true),
+    };
+    volumes.end_priorities();
 
     acceptors.shutdown().await;
     let finish = async {

@@ -44,7 +44,7 @@ pub struct Head {
     pub appends: u64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct CommitId(pub [u8; COMMIT_ID_BYTES]);
 
 /// What became of a commit id. It never changes.

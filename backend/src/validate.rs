@@ -1,4 +1,7 @@
-//! Validation: whether what a transaction read has changed since its snapshot. No I/O.
+//! Validation: whether what a transaction read has changed since its snapshot.
+//! Only `distant` does I/O.
+
+pub mod distant;
 
 use std::collections::{BTreeSet, HashMap};
 use std::ops::{ControlFlow, RangeInclusive};
@@ -89,7 +92,7 @@ impl Reads {
 /// Is shown every change between the snapshot and the head, then checks sizes at the head.
 pub struct Validator<'a> {
     reads: &'a ReadSet,
-    resized_at: HashMap<u64, Version>,
+    pub resized_at: HashMap<u64, Version>,
 }
 
 impl<'a> Validator<'a> {
@@ -113,7 +116,7 @@ impl<'a> Validator<'a> {
     /// An inode with no size at the head is one that the transaction itself creates: a deletion
     /// has been caught by now.
     pub fn check_sizes<E>(
-        self,
+        &self,
         size_at_head: impl Fn(u64) -> Result<Option<u64>, E>,
     ) -> Result<Option<Conflict>, E> {
         for (&ino, reads) in self.reads.inodes.iter().filter(|(_, reads)| reads.sizes != ANY_SIZE) {

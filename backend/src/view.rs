@@ -54,6 +54,11 @@ impl View<'_> {
         self.store.row(self.volume, self.at, key)
     }
 
+    /// The version that last wrote a row, if that is after `since`.
+    pub fn changed_since(&self, key: &RowKey, since: Version) -> StoreResult<Option<Version>> {
+        Ok(self.row(key)?.map(|row| row.version).filter(|&version| version > since))
+    }
+
     pub fn slot(&self, ino: u64) -> StoreResult<Slot> {
         Ok(match self.row(&inode_key(ino))? {
             None => Slot::Unused,

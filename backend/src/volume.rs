@@ -5,16 +5,16 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use faasfs_proto::limits::{MAX_VOLUME_NAME_BYTES, is_valid_volume_name};
-use faasfs_proto::wire::{BeginReply, Inode, Invalidation, Snapshot, Time};
-use faasfs_proto::{FileKind, Ino, PROTOCOL_VERSION, Version};
+use faasfs_proto::wire::{Inode, Snapshot, Time};
+use faasfs_proto::{FileKind, Ino, Version};
 use prost::Message;
 use tokio::task::spawn_blocking;
 
-use crate::committer::Committer;
+use crate::committer::{Committer, with_priorities};
 use crate::error::{CallError, refuse};
-use crate::invalidate::Merger;
-use crate::limits::{MAX_INVALIDATION_RECORDS, MAX_REPLY_BYTES};
-use crate::log;
+use crate::locks::Locks;
+use crate::priorities::Priorities;
+use crate::stats::Stats;
 use crate::store::{Head, Rows, Store, StoreResult, VolumeId, VolumeRecord, random};
 use crate::view::{View, inode_key};
 use crate::window::{Recent, Window};
@@ -62,8 +62,8 @@ impl Volumes {
         name: &str,
         if_missing: fn(&dyn Store, &str) -> Result<VolumeRecord, CallError>,
     ) -> Result<Arc<Volume>, CallError> {
-        if let Some(volume) = self.loaded().get(name) {
-            return Ok(volume.clone());
+        if let Some(volume) = self.if_loaded(name) {
+            return Ok(volume);
         }
         if !is_valid_volume_name(name) {
             refuse!(
@@ -78,6 +78,16 @@ impl Volumes {
         };
         let volume = spawn_blocking(load).await??;
         Ok(self.loaded().entry(volume.name.clone()).or_insert_with(|| Arc::new(volume)).clone())
+    }
+
+    pub fn if_loaded(&self, name: &str) -> Option<Arc<Volume>> {
+        self.loaded().get(name).cloned()
+    }
+
+    /// Lets the commits that they hold up go ahead.
+    pub fn end_priorities(&self) {
+        let volumes: Vec<_> = self.loaded().values().cloned().collect();
+        volumes.iter().for_each(|volume| with_priorities(volume, Priorities::end_all));
     }
 
     pub async fn commits_finished(&self) {
@@ -109,6 +119,7 @@ pub struct Volume {
     pub store: Arc<dyn Store>,
     pub id: VolumeId,
     pub committer: Committer,
+    pub stats: Stats,
     name: String,
     history: u64,
     published: Mutex<Published>,
@@ -134,7 +145,8 @@ impl Volume {
     pub fn load(store: Arc<dyn Store>, name: String, record: VolumeRecord) -> StoreResult<Volume> {
         let VolumeRecord { id, history } = record;
         let published = Mutex::new(Published::load(&*store, id)?);
-        Ok(Volume { store, id, committer: Committer::default(), name, history, published })
+        let committer = Committer::new(Locks::new(u64::from_be_bytes(random()?).max(1)));
+        Ok(Volume { store, id, committer, stats: Stats::default(), name, history, published })
     }
 
     fn published(&self) -> MutexGuard<'_, Published> {
@@ -143,6 +155,12 @@ impl Volume {
 
     pub fn head(&self) -> Head {
         self.published().head
+    }
+
+    /// The head's version and its root.
+    pub fn newest(&self) -> (Version, Inode) {
+        let published = self.published();
+        (published.head.version, published.root.clone())
     }
 
     pub fn view(&self, at: Version) -> View<'_> {
@@ -154,6 +172,7 @@ impl Volume {
     }
 
     pub fn publish(&self, head: Head, commits: Vec<Arc<Recent>>) {
+        self.stats.commits.add(commits.len());
         let mut published = self.published();
         published.head = head;
         // `commits` outlives the lock, so that freeing a huge one holds up no reader.
@@ -183,64 +202,16 @@ impl Volume {
         Ok(())
     }
 
-    /// Touches the store only for a cache that is older than the window.
-    pub async fn begin(self: Arc<Self>, cached: Option<Snapshot>) -> Result<BeginReply, CallError> {
+    pub fn snapshot(&self, version: Version) -> Snapshot {
+        Snapshot { volume: self.name.clone(), history: self.history, version: version.0 }
+    }
+
+    /// The version of a cache, unless it is of another volume or history.
+    pub fn cached_version(&self, cached: Option<Snapshot>) -> Result<Option<Version>, CallError> {
         let cached = cached
             .filter(|cached| cached.history == self.history && cached.volume == self.name)
             .map(|cached| Version(cached.version));
         cached.map_or(Ok(()), |cached| self.check_reached(cached))?;
-        let (head, root, recent) = {
-            let Published { head, root, window } = &*self.published();
-            (head.version, root.clone(), window.since(cached.unwrap_or(head.version)))
-        };
-        let snapshot =
-            Snapshot { volume: self.name.clone(), history: self.history, version: head.0 };
-        let max_bytes = MAX_REPLY_BYTES.saturating_sub(root.encoded_len());
-        let changes = match cached {
-            Some(cached) if head.0 - cached.0 == recent.len() as u64 => {
-                invalidations_from_window(&recent, max_bytes)?
-            }
-            Some(cached) if head.0 - cached.0 <= MAX_INVALIDATION_RECORDS as u64 => {
-                spawn_blocking(move || self.invalidations_from_log(cached, head, max_bytes))
-                    .await??
-            }
-            _ => None,
-        };
-        Ok(BeginReply {
-            protocol_version: PROTOCOL_VERSION,
-            snapshot: Some(snapshot),
-            root: Some(root),
-            changes_complete: changes.is_some(),
-            changes: changes.unwrap_or_default(),
-            ..Default::default()
-        })
+        Ok(cached)
     }
-
-    fn invalidations_from_log(
-        &self,
-        cached: Version,
-        head: Version,
-        max_bytes: usize,
-    ) -> StoreResult<Option<Vec<Invalidation>>> {
-        let mut merger = Merger::default();
-        let add = |version, changes: &[_]| merger.add(version, changes);
-        if log::scan(&*self.store, self.id, cached, head, add)?.is_some() {
-            return Ok(None);
-        }
-        merger.finish(max_bytes, |ino, version| self.view(version).inode(ino))
-    }
-}
-
-fn invalidations_from_window(
-    recent: &[Arc<Recent>],
-    max_bytes: usize,
-) -> StoreResult<Option<Vec<Invalidation>>> {
-    let mut merger = Merger::default();
-    if recent.iter().any(|commit| merger.add(commit.version, &commit.changes).is_break()) {
-        return Ok(None);
-    }
-    merger.finish(max_bytes, |ino, version| {
-        let commit = recent.get(recent.partition_point(|commit| commit.version < version));
-        Ok(commit.and_then(|commit| commit.inode(ino)).cloned())
-    })
 }

@@ -19,6 +19,8 @@ pub const INO_LIMIT: u64 = 1 << 53;
 
 /// The longest range that one `Read` may ask for.
 pub const MAX_READ_BYTES: u64 = 2 << 20;
+/// The most ranges that one `Read` may ask for.
+pub const MAX_READ_RANGES: usize = 4096;
 /// A commit part is sent once it has grown to this size.
 pub const COMMIT_PART_BYTES: usize = 1 << 20;
 /// No message in either direction is larger.

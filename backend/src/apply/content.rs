@@ -17,6 +17,8 @@ use crate::view::{View, chunk_key};
 
 /// Keeps each write cheap when one commit makes very many to a chunk.
 const MAX_DRAFT_PIECES: usize = 512;
+/// Where SQLite keeps its change counter, and the copy that vouches for the header.
+pub const COUNTER_WORDS: [Range<u64>; 2] = [24..28, 92..96];
 
 /// The bytes that a draft's pieces can point at.
 pub struct Blobs<'a> {
@@ -27,15 +29,24 @@ pub struct Blobs<'a> {
 impl Blobs<'_> {
     fn join(&mut self, run: &[Piece]) -> StoreResult<Piece> {
         let at = run.first().map_or(0, |piece| piece.at);
+        self.add(at, &self.read(at, run)?)
+    }
+
+    /// The bytes from `at` to the end of the last piece.
+    fn read(&self, at: u32, pieces: &[Piece]) -> StoreResult<Vec<u8>> {
         let mut data = Vec::new();
-        for piece in run {
+        for piece in pieces {
             data.resize((piece.at - at) as usize, 0);
             match self.packer.unwritten(piece.span) {
                 Some(bytes) => data.extend_from_slice(bytes),
                 None => data.extend_from_slice(&self.head.read(piece.span)?),
             }
         }
-        let span = self.packer.push(&data);
+        Ok(data)
+    }
+
+    fn add(&mut self, at: u32, data: &[u8]) -> StoreResult<Piece> {
+        let span = self.packer.push(data);
         self.packer.seal_if_full()?.map_or(Ok(()), SealedPack::write)?;
         Ok(Piece { at, span })
     }
@@ -77,22 +88,47 @@ impl Content {
         let range = offset..offset.saturating_add(data.len.into());
         check_size(inode, range.end)?;
         for number in chunks_of(&range) {
-            let draft = match self.chunks.entry(number) {
-                Entry::Occupied(entry) => entry.into_mut(),
-                Entry::Vacant(entry) if inode.data_bytes == 0 => {
-                    entry.insert(Chunk::default().into())
-                }
-                Entry::Vacant(entry) => entry.insert(blobs.head.chunk(inode.ino, number)?.into()),
-            };
+            let chunk = self.chunk(inode, number, blobs.head)?;
             let Range { start: at, end } = clip(&range, number);
             let skip = (number * CHUNK_BYTES + u64::from(at) - offset) as u32;
-            draft.chunk.write(Piece { at, span: data.part(skip, end - at) });
-            if draft.chunk.pieces.len() > MAX_DRAFT_PIECES {
-                draft.chunk.defragment(|run| blobs.join(run))?;
+            chunk.write(Piece { at, span: data.part(skip, end - at) });
+            if chunk.pieces.len() > MAX_DRAFT_PIECES {
+                chunk.defragment(|run| blobs.join(run))?;
             }
         }
         inode.size = inode.size.max(range.end);
         self.changed.insert(range);
+        Ok(())
+    }
+
+    fn chunk(&mut self, inode: &Inode, number: u64, head: View) -> StoreResult<&mut Chunk> {
+        let draft = match self.chunks.entry(number) {
+            Entry::Occupied(entry) => entry.into_mut(),
+            Entry::Vacant(entry) if inode.data_bytes == 0 => entry.insert(Chunk::default().into()),
+            Entry::Vacant(entry) => entry.insert(head.chunk(inode.ino, number)?.into()),
+        };
+        Ok(&mut draft.chunk)
+    }
+
+    /// Both words and what lies between are stored as one piece, but only the words have changed.
+    pub fn add_to_counter(
+        &mut self,
+        inode: &Inode,
+        amount: u32,
+        blobs: &mut Blobs,
+    ) -> StoreResult<()> {
+        let both = clip(&(COUNTER_WORDS[0].start..COUNTER_WORDS[1].end), 0);
+        let chunk = self.chunk(inode, 0, blobs.head)?;
+        let pieces: Vec<_> = chunk.pieces.iter().filter_map(|it| it.within(both.clone())).collect();
+        let mut bytes = blobs.read(both.start, &pieces)?;
+        bytes.resize(both.len(), 0);
+        if let ([first, .., last], _) = bytes.as_chunks_mut() {
+            for word in [first, last] {
+                *word = u32::from_be_bytes(*word).wrapping_add(amount).to_be_bytes();
+            }
+        }
+        chunk.write(blobs.add(both.start, &bytes)?);
+        self.changed.extend(COUNTER_WORDS);
         Ok(())
     }
 

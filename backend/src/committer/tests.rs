@@ -4,11 +4,15 @@ use faasfs_proto::wire::{LookupRequest, Observed};
 use super::*;
 use crate::fixture::mutations::*;
 use crate::fixture::{Fixture, load};
+use crate::store::Head;
 
 fn describe(verdicts: Vec<Verdict>) -> Vec<String> {
     let describe = |verdict| match verdict {
-        Ok(Fate::Committed(Version(version))) => version.to_string(),
-        Ok(Fate::Barred) => "barred".into(),
+        Ok(Decision::Made(version, _) | Decision::Known(Fate::Committed(version))) => {
+            version.0.to_string()
+        }
+        Ok(Decision::Known(Fate::Barred)) => "barred".into(),
+        Ok(other) => format!("{other:?}"),
         Err(Rejection::Conflict(lost)) => format!("{:?} at {}", lost.kind(), lost.version),
         Err(Rejection::Error(error)) => error.to_string(),
     };

@@ -1,6 +1,6 @@
 //! What `Begin` tells a cache.
 
-use faasfs_proto::wire::{Binding, Invalidation, Snapshot};
+use faasfs_proto::wire::{BeginReply, Binding, Invalidation, Snapshot};
 
 use crate::harness::*;
 use crate::mutations::*;
@@ -25,6 +25,7 @@ async fn changes_are_merged_from_memory_and_from_the_log() {
             now: client.inode(&now, A).await,
             names: vec![],
             ranges,
+            content_changed: true,
             ..Default::default()
         },
         Invalidation { ino: B, ..Invalidation::default() },
@@ -35,7 +36,8 @@ async fn changes_are_merged_from_memory_and_from_the_log() {
 
     let server = server.restart().await;
     let mut client = server.client().await;
-    assert_eq!(client.begin_from(Some(&cached)).await, reply);
+    let again = client.begin_from(Some(&cached)).await;
+    assert_eq!(BeginReply { lock_moment: reply.lock_moment, ..again }, reply);
     let current = client.begin_from(Some(&now)).await;
     assert_eq!((current.changes_complete, current.changes), (true, vec![]));
     let foreign = Snapshot { history: !now.history, ..now };

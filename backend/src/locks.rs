@@ -1,0 +1,277 @@
+//! A volume's real locks, and the leases that hold them.
+//!
+//! They live in memory under a random incarnation, so a restart ends every lease. `Locks` is all
+//! that the rest of the backend knows of them. Its owner calls `set` and `expire` only between
+//! groups of commits, which is what orders locks with commits.
+
+mod history;
+mod receipts;
+mod set;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::time::{Duration, Instant};
+
+use faasfs_proto::Version;
+use faasfs_proto::limits::{MAX_LEASE_MS, MAX_LOCKS_PER_FILE};
+use faasfs_proto::wire::conflict::Kind;
+use faasfs_proto::wire::{Conflict, FileLocks, Lock, LockMoment, SetLocksReply, SetLocksRequest};
+
+use crate::error::{CallError, refuse};
+use crate::limits::{MAX_LISTED_LOCKS, MAX_VOLUME_LOCKS};
+use crate::validate::conflict;
+use history::History;
+use receipts::{Receipt, Receipts};
+pub use set::LockSet;
+
+const LOST: SetLocksReply = SetLocksReply { obstacle: None, lease_lost: true };
+
+/// A `SetLocksRequest` that is well formed.
+pub struct LockRequest {
+    pub lease: u64,
+    pub ino: u64,
+    wanted: LockSet,
+    is_held: bool,
+    is_test: bool,
+    duration: Duration,
+    sequence: u64,
+}
+
+impl TryFrom<SetLocksRequest> for LockRequest {
+    type Error = CallError;
+
+    fn try_from(request: SetLocksRequest) -> Result<LockRequest, CallError> {
+        let SetLocksRequest { lease, is_held, duration_ms, wanted, test, sequence, .. } = request;
+        let Some(file) = wanted else { refuse!("the request for locks names no file") };
+        if file.locks.len() > MAX_LOCKS_PER_FILE {
+            refuse!("a lease can hold at most {MAX_LOCKS_PER_FILE} locks on one file");
+        }
+        if lease == 0 && !test {
+            refuse!("the request for locks names no lease");
+        }
+        if duration_ms > MAX_LEASE_MS || (duration_ms == 0 && !test && !file.locks.is_empty()) {
+            refuse!("a lease lasts 1 to {MAX_LEASE_MS} ms, not {duration_ms}");
+        }
+        let mut wanted = LockSet::default();
+        wanted.add(&file)?;
+        let duration = Duration::from_millis(duration_ms.into());
+        Ok(LockRequest { lease, ino: file.ino, wanted, is_held, is_test: test, duration, sequence })
+    }
+}
+
+/// What one caller is told of the locks at one moment.
+#[derive(Debug)]
+pub struct LockReport {
+    pub moment: LockMoment,
+    /// Absent: too many to list.
+    pub of_others: Option<Vec<FileLocks>>,
+    pub lease_lost: bool,
+}
+
+struct Lease {
+    duration: Duration,
+    deadline: Instant,
+    /// Never empty.
+    files: HashSet<u64>,
+    lock_count: usize,
+    last: Receipt,
+}
+
+pub struct Locks {
+    moment: LockMoment,
+    leases: HashMap<u64, Lease>,
+    deadlines: BTreeSet<(Instant, u64)>,
+    /// By inode and lease. No set is empty.
+    held: BTreeMap<(u64, u64), LockSet>,
+    lock_count: usize,
+    history: History,
+    /// For leases that hold nothing.
+    receipts: Receipts,
+}
+
+impl Locks {
+    pub fn new(incarnation: u64) -> Locks {
+        Locks {
+            moment: LockMoment { incarnation, sequence: 0 },
+            leases: HashMap::new(),
+            deadlines: BTreeSet::new(),
+            held: BTreeMap::new(),
+            lock_count: 0,
+            history: History::default(),
+            receipts: Receipts::default(),
+        }
+    }
+
+    /// Whether the lease was still held.
+    pub fn renew(&mut self, id: u64, now: Instant) -> bool {
+        let Some(lease) = self.leases.get_mut(&id).filter(|lease| now < lease.deadline) else {
+            return false;
+        };
+        self.deadlines.remove(&(lease.deadline, id));
+        lease.deadline = now + lease.duration;
+        self.deadlines.insert((lease.deadline, id));
+        true
+    }
+
+    pub fn expire(&mut self, now: Instant) {
+        while self.deadlines.first().is_some_and(|&(deadline, _)| deadline <= now)
+            && let Some((_, id)) = self.deadlines.pop_first()
+            && let Some(lease) = self.leases.remove(&id)
+        {
+            for ino in lease.files {
+                self.replace(ino, id, LockSet::default());
+            }
+            self.receipts.insert(id, Receipt { reply: LOST, ..lease.last });
+        }
+    }
+
+    /// With `is_reserved`, the file counts as locked by another. Follows `expire` at `now`.
+    pub fn set(
+        &mut self,
+        request: LockRequest,
+        is_reserved: bool,
+        now: Instant,
+    ) -> Result<SetLocksReply, CallError> {
+        let id = request.lease;
+        let last = self.leases.get(&id).map(|lease| lease.last).or_else(|| self.receipts.get(id));
+        let is_alive = self.renew(id, now);
+        match last.filter(|_| !request.is_test) {
+            Some(last) if request.sequence == last.sequence => return Ok(last.reply),
+            Some(Receipt { sequence, .. }) if request.sequence < sequence => {
+                refuse!("request {} of the lease came after request {sequence}", request.sequence)
+            }
+            _ => {}
+        }
+        let reply = match request.is_held && !is_alive {
+            true => LOST,
+            false => {
+                SetLocksReply { obstacle: self.obstacle(&request, is_reserved), lease_lost: false }
+            }
+        };
+        let receipt = Receipt { sequence: request.sequence, reply };
+        if request.is_test {
+            return Ok(reply);
+        }
+        if reply == SetLocksReply::default() {
+            self.check_room(&request)?;
+            self.grant(request, receipt, now);
+        }
+        match self.leases.get_mut(&id) {
+            Some(lease) => lease.last = receipt,
+            None => self.receipts.insert(id, receipt),
+        }
+        Ok(reply)
+    }
+
+    fn obstacle(&self, request: &LockRequest, is_reserved: bool) -> Option<Lock> {
+        let LockRequest { ino, lease, wanted, .. } = request;
+        let real = self.held_by_others(*ino, *lease).find_map(|held| held.obstacle_to(wanted));
+        real.or_else(|| wanted.widest_obstacle().filter(|_| is_reserved))
+    }
+
+    /// Unlocking the middle of a range makes two, so releases have room of their own.
+    fn check_room(&self, request: &LockRequest) -> Result<(), CallError> {
+        let held = self.held.get(&(request.ino, request.lease));
+        let growth = request.wanted.len().saturating_sub(held.map_or(0, LockSet::len));
+        let is_release = || held.is_some_and(|held| held.covers(&request.wanted));
+        let total = self.lock_count + growth;
+        if growth > 0 && total > MAX_VOLUME_LOCKS && (total > 2 * MAX_VOLUME_LOCKS || !is_release())
+        {
+            let limit = format!("a volume can have at most {MAX_VOLUME_LOCKS} locks at a time");
+            return Err(CallError::TooLarge(limit));
+        }
+        Ok(())
+    }
+
+    fn grant(&mut self, request: LockRequest, last: Receipt, now: Instant) {
+        let LockRequest { lease: id, ino, wanted, duration, .. } = request;
+        let new_count = wanted.len();
+        let old_count = self.replace(ino, id, wanted);
+        let files = HashSet::new();
+        let fresh = Lease { duration, deadline: now, files, lock_count: 0, last };
+        let mut lease = self.leases.remove(&id).unwrap_or(fresh);
+        self.deadlines.remove(&(lease.deadline, id));
+        lease.lock_count = lease.lock_count + new_count - old_count;
+        if new_count > 0 {
+            lease.files.insert(ino);
+        } else if lease.files.remove(&ino) && lease.files.len() < lease.files.capacity() / 4 {
+            lease.files.shrink_to_fit();
+        }
+        if !duration.is_zero() {
+            lease.duration = duration;
+        }
+        lease.deadline = now + lease.duration;
+        if !lease.files.is_empty() {
+            self.deadlines.insert((lease.deadline, id));
+            self.leases.insert(id, lease);
+        }
+    }
+
+    /// Returns how many locks the lease had on the file.
+    fn replace(&mut self, ino: u64, lease: u64, new: LockSet) -> usize {
+        let old = self.held.remove(&(ino, lease)).unwrap_or_default();
+        let old_count = old.len();
+        self.moment.sequence += 1;
+        self.lock_count = self.lock_count + new.len() - old_count;
+        if !new.covers(&old) {
+            self.history.record(self.moment.sequence, ino, lease, old);
+        }
+        if new.len() > 0 {
+            self.held.insert((ino, lease), new);
+        }
+        old_count
+    }
+
+    fn held_by_others(&self, ino: u64, lease: u64) -> impl Iterator<Item = &LockSet> {
+        let holders = self.held.range((ino, 0)..=(ino, u64::MAX));
+        holders.filter(move |((_, holder), _)| *holder != lease).map(|(_, held)| held)
+    }
+
+    pub fn holds(&self, lease: u64, ino: u64) -> bool {
+        self.held.contains_key(&(ino, lease))
+    }
+
+    pub fn is_locked_by_another(&self, ino: u64, lease: u64) -> bool {
+        self.held_by_others(ino, lease).next().is_some()
+    }
+
+    /// Renews `lease`, unless it is zero.
+    pub fn report(&mut self, lease: u64, now: Instant) -> LockReport {
+        let own_count = self.leases.get(&lease).map_or(0, |lease| lease.lock_count);
+        let of_others = (self.lock_count - own_count <= MAX_LISTED_LOCKS).then(|| {
+            let mut files = BTreeMap::<u64, Vec<Lock>>::new();
+            for (&id, other) in self.leases.iter().filter(|&(&id, _)| id != lease) {
+                for &ino in &other.files {
+                    let held = self.held.get(&(ino, id)).into_iter().flat_map(LockSet::iter);
+                    files.entry(ino).or_default().extend(held);
+                }
+            }
+            files.into_iter().map(|(ino, locks)| FileLocks { ino, locks }).collect()
+        });
+        let lease_lost = lease != 0 && !self.renew(lease, now);
+        LockReport { moment: self.moment, of_others, lease_lost }
+    }
+
+    /// Whether another lease has been in the way of `elided` at any time since `since`.
+    pub fn check_elided(
+        &self,
+        elided: &HashMap<u64, LockSet>,
+        since: Option<LockMoment>,
+        lease: u64,
+    ) -> Option<Conflict> {
+        let any_ino = *elided.keys().next()?;
+        let is_known = |since: &LockMoment| {
+            since.incarnation == self.moment.incarnation && since.sequence <= self.moment.sequence
+        };
+        let held_now = |(&ino, wanted)| {
+            let lock = self.held_by_others(ino, lease).find_map(|held| held.obstacle_to(wanted))?;
+            Some((ino, Some(lock)))
+        };
+        let (ino, lock) = match since.filter(is_known) {
+            None => (any_ino, None),
+            Some(since) => (elided.iter().find_map(held_now))
+                .or_else(|| self.history.obstacle_to(elided, since.sequence, lease))?,
+        };
+        let range = lock.and_then(|lock| lock.range);
+        Some(Conflict { range, ..conflict(Kind::Lock, ino, Version(0)) })
+    }
+}
