@@ -88,6 +88,7 @@ fn configure(options: &RunOptions) -> Result<Config, Failure> {
         mount: options.mount.clone(),
         cache_bytes: options.cache_bytes,
         label,
+        behaviour: Default::default(),
     })
 }
 
@@ -154,9 +155,8 @@ impl Run {
         match (end?, ended.result?) {
             (End::Stopped(stop, status), _) => stop.conclude(status).map(Verdict::Settled),
             (End::Exited(_), Outcome::Conflict(cause)) => Ok(Verdict::Conflict(cause)),
-            (End::Exited(Status::SUCCESS), Outcome::Aborted) | (End::Doomed, _) => {
-                Err(Failure::new("the local server gave up the transaction"))
-            }
+            (End::Exited(Status::SUCCESS), Outcome::Aborted | Outcome::LeftOpen)
+            | (End::Doomed, _) => Err(Failure::new("the local server gave up the transaction")),
             (End::Exited(status), _) => Ok(Verdict::Settled(status)),
         }
     }

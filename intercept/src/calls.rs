@@ -1,6 +1,7 @@
 //! Decides what becomes of each system call. The list itself is in `table`.
 
 mod attributes;
+mod control;
 mod descriptors;
 mod directories;
 mod exec;
@@ -138,7 +139,8 @@ impl Trap<'_> {
     #[inline]
     fn opened(&self) -> Result<Opened> {
         let opened = self.any_opened()?;
-        require(opened.flags() & O_PATH == 0, EBADF).map(|()| opened)
+        require(opened.flags() & O_PATH == 0, EBADF)?;
+        opened.member.check_fresh(opened.id).map(|()| opened)
     }
 
     #[inline]

@@ -272,7 +272,7 @@ impl Child {
         }
         let [address, len] = &self.context.exec_memory;
         if address.load(Relaxed) != 0 {
-            let _ = sys::call(__NR_munmap, [address.swap(0, Relaxed), len.load(Relaxed)]);
+            sys::unmap(address.swap(0, Relaxed), len.load(Relaxed));
         }
         if self.pid.load(Relaxed) == 0 && self.shares_memory.load(Relaxed) {
             member::abandon(self.context.token.load(Relaxed));

@@ -2,16 +2,18 @@
 //!
 //! A read takes no lock: it copies, then checks that nothing changed. A write takes the file's
 //! lock, with signals held back. What cannot be done here goes to the server piece by piece.
+//!
+//! With no transaction open, the same code runs inside one that the server opens for this call.
 
 use core::ops::Range;
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::{Relaxed, Release};
 
 use faasfs_ipc::limits::{MAX_FILE_BYTES, PAGE_BYTES, PAYLOAD_BYTES};
-use faasfs_ipc::{Call, Description, DescriptionId, OpenFile, Tag};
+use faasfs_ipc::{Call, Description, DescriptionId, OpenFile, Phase, Status, Tag};
 use linux_raw_sys::general::{__NR_gettid, __NR_tkill, SIGXFSZ};
 
-use crate::errno::{EFBIG, EIO, Result, require};
+use crate::errno::{ECANCELED, EFBIG, EIO, Result, require};
 use crate::member::Member;
 use crate::server::Span;
 use crate::sys::{self, Quiet};
@@ -22,6 +24,9 @@ const PAGE: u64 = PAGE_BYTES as u64;
 const LOCK_POLLS: u32 = 200;
 /// A program that only ever writes to the buffer still finds out that its server has died.
 const WRITES_PER_LIVENESS_CHECK: u32 = 256;
+
+/// A short sleep, on the scale of [`sys::back_off`].
+const CONFLICT_BACK_OFF: u32 = 12;
 
 static ZEROS: [AtomicU32; PAGE_BYTES / 4] = [const { AtomicU32::new(0) }; PAGE_BYTES / 4];
 static WRITES: AtomicU32 = AtomicU32::new(0);
@@ -72,19 +77,55 @@ impl Stream<'_> {
         position: Position,
     ) -> Result<usize> {
         loop {
-            let start = match position {
-                Position::Current => self.description.offset.load(Relaxed),
-                Position::At(offset) => offset,
+            let phase = self.member.phase()?;
+            let done = if phase.is_in_transaction() {
+                self.try_read(spans.clone(), position, Some(phase))?
+            } else {
+                self.alone(&|| self.try_read(spans.clone(), position, None))?
             };
-            let done = each_span(spans.clone(), |done, span| self.read_some(start + done, span))?;
-            self.member.check_session()?;
-            // Readers that share the offset must not get the same bytes.
-            let offset = &self.description.offset;
-            if position != Position::Current
-                || offset.compare_exchange(start, start + done as u64, Relaxed, Relaxed).is_ok()
-            {
+            if let Some(done) = done {
                 return Ok(done);
             }
+        }
+    }
+
+    /// `None`: try again.
+    #[inline]
+    fn try_read(
+        &self,
+        spans: impl Iterator<Item = Span>,
+        position: Position,
+        phase: Option<Phase>,
+    ) -> Result<Option<usize>> {
+        self.member.check_fresh(self.id)?;
+        let offset = &self.description.offset;
+        let start = match position {
+            Position::Current => offset.load(Relaxed),
+            Position::At(offset) => offset,
+        };
+        let done = each_span(spans, |done, span| self.read_some(start + done, span))?;
+        let now = self.member.phase()?;
+        // Readers that share the offset must not get the same bytes.
+        let counts = phase.is_none_or(|phase| phase == now)
+            && (position != Position::Current
+                || offset.compare_exchange(start, start + done as u64, Relaxed, Relaxed).is_ok());
+        Ok(counts.then_some(done))
+    }
+
+    /// Runs `attempt` as a transaction of its own. `None`: try again.
+    #[cold]
+    fn alone(&self, attempt: &dyn Fn() -> Result<Option<usize>>) -> Result<Option<usize>> {
+        let _quiet = Quiet::new();
+        if self.member.tell(Call::Enter, self.id)? == 0 {
+            return Ok(None);
+        }
+        let result = attempt();
+        match self.member.tell(Call::Leave { commit: result.is_ok() }, self.id) {
+            Err(ECANCELED) => {
+                sys::back_off(CONFLICT_BACK_OFF);
+                Ok(None)
+            }
+            left => left.and(result),
         }
     }
 
@@ -107,7 +148,9 @@ impl Stream<'_> {
     #[inline]
     fn read_in_block(&self, offset: u64, (address, len): Span) -> Result<Option<usize>> {
         let (file, buffer) = (self.file, &self.member.shared.buffer);
-        if file.server_only.load(Relaxed) {
+        let is_guarded =
+            || file.guards_header.load(Relaxed) || self.description.is_sqlite.load(Relaxed);
+        if file.server_only.load(Relaxed) || offset < PAGE && is_guarded() {
             return Ok(None);
         }
         let Some(left) = file.size.load(Relaxed).checked_sub(offset).filter(|left| *left > 0)
@@ -160,17 +203,13 @@ impl Stream<'_> {
 
     /// The size, which this makes part of the read set.
     pub fn size(&self) -> Result<u64> {
-        let status = match self.file.status() {
-            Some(status) => status,
-            None => self.member.ask(Call::Stat, self.id, &[])?.status()?,
-        };
-        self.member.check_session().map(|()| status.size)
+        self.member.status(self.id).map(|status| status.size)
     }
 
     #[inline]
     pub fn write(
         &self,
-        spans: impl Iterator<Item = Span>,
+        spans: impl Iterator<Item = Span> + Clone,
         position: Position,
         append: bool,
     ) -> Result<usize> {
@@ -179,8 +218,34 @@ impl Stream<'_> {
         if writes.is_multiple_of(WRITES_PER_LIVENESS_CHECK) {
             self.member.check_server()?;
         }
+        loop {
+            let done = match self.try_write(spans.clone(), position, append, false)? {
+                None => self.alone(&|| self.try_write(spans.clone(), position, append, true))?,
+                done => done,
+            };
+            if let Some(done) = done {
+                return Ok(done);
+            }
+        }
+    }
+
+    /// `None`: there is no transaction to write in.
+    #[inline]
+    fn try_write(
+        &self,
+        spans: impl Iterator<Item = Span>,
+        position: Position,
+        append: bool,
+        is_alone: bool,
+    ) -> Result<Option<usize>> {
         let _quiet = self.lock()?;
-        let result = self.write_locked(spans, position, append);
+        // A transaction ends by changing the phase and then waiting for the locks. So this write is in
+        // it, or sees that it is over.
+        let result = self.member.phase().and_then(|phase| {
+            (is_alone || phase.is_in_transaction())
+                .then(|| self.write_locked(spans, position, append))
+                .transpose()
+        });
         self.file.lock.unlock();
         result
     }
@@ -212,8 +277,7 @@ impl Stream<'_> {
         position: Position,
         append: bool,
     ) -> Result<usize> {
-        // The commit closes the session before it takes the locks: this write is in it or fails.
-        self.member.check_session()?;
+        self.member.check_fresh(self.id)?;
         let start = match position {
             _ if append => self.file.size.load(Relaxed),
             Position::Current => self.description.offset.load(Relaxed),
@@ -268,7 +332,9 @@ impl Stream<'_> {
         now_ns: u64,
     ) -> Result<Option<usize>> {
         let (file, buffer) = (self.file, &self.member.shared.buffer);
-        if file.server_only.load(Relaxed) {
+        if file.server_only.load(Relaxed)
+            || offset < PAGE && self.description.is_sqlite.load(Relaxed)
+        {
             return Ok(None);
         }
         let start = (offset % PAGE) as usize;
@@ -302,6 +368,32 @@ impl Stream<'_> {
             self.file.placed_end.fetch_max(offset + len as u64, Relaxed);
         }
         self.member.ask(Call::Write { offset }, self.id, &[(address, len)]).map(|_| len)
+    }
+}
+
+impl Member {
+    #[inline]
+    pub fn check_fresh(&self, id: DescriptionId) -> Result<()> {
+        // The server gives the error, since it must know that the program has been told.
+        if self.shared.session.description(id).is_stale.load(Relaxed) {
+            self.tell(Call::Stat, id).map(drop)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// `fstat`.
+    #[inline]
+    pub fn status(&self, id: DescriptionId) -> Result<Status> {
+        let (session, phase) = (self.shared.session, self.phase()?);
+        self.check_fresh(id)?;
+        let file = session.description(id).file().map(|file| session.file(file));
+        let published =
+            file.filter(|file| phase.is_in_transaction() && !file.server_only.load(Relaxed));
+        match published.and_then(OpenFile::status) {
+            Some(status) if self.phase()? == phase => Ok(status),
+            _ => self.ask(Call::Stat, id, &[])?.status(),
+        }
     }
 }
 

@@ -12,9 +12,13 @@ use linux_raw_sys::general::*;
 
 use crate::context::Context;
 use crate::errno::{ENOTCONN, Result, require};
-use crate::{member, report, sys};
+use crate::{member, report, sys, user};
 
 const DEFAULT_MOUNT: &[u8] = b"/mnt/faasfs";
+pub const LIBRARY_PATH: &[u8] = b"LD_LIBRARY_PATH";
+/// What a library path that `exec` added is renamed to, once the loader has read it.
+pub const SPENT_LIBRARY_PATH: &[u8] = b"FAASFS_RUN_PATH";
+const _: () = assert!(LIBRARY_PATH.len() == SPENT_LIBRARY_PATH.len());
 
 pub struct Instance {
     /// With no instance, only the mount is set.
@@ -34,10 +38,17 @@ static MAPPED: [AtomicUsize; 2] = [const { AtomicUsize::new(0) }; 2];
 
 /// Called once, before any system call is intercepted, while there is one thread.
 pub fn init(environment: impl Iterator<Item = &'static [u8]>, library: &'static [u8]) {
-    let (mut instance, mut mount) = (None, None);
-    for variable in environment.filter(|variable| variable.starts_with(b"FAASFS_")) {
+    let (mut instance, mut mount, mut last_two) = (None, None, [&[][..]; 2]);
+    for variable in environment {
         instance = instance.or(value_of(variable, InstanceAddress::VARIABLE.as_bytes()));
         mount = mount.or(value_of(variable, b"FAASFS_MOUNT"));
+        last_two = [last_two[1], variable];
+    }
+    if value_of(last_two[0], InstanceAddress::VARIABLE.as_bytes())
+        .and(value_of(last_two[1], LIBRARY_PATH))
+        .is_some()
+    {
+        let _ = user::write(last_two[1].as_ptr() as usize, SPENT_LIBRARY_PATH);
     }
     let mut address = match instance.filter(|text| !text.is_empty()).map(InstanceAddress::parse) {
         Some(Ok(address)) => address,
@@ -51,7 +62,8 @@ pub fn init(environment: impl Iterator<Item = &'static [u8]>, library: &'static 
     };
     // SAFETY: nothing else runs yet, and neither static is written again.
     unsafe {
-        let Some(copy) = (*(&raw mut MOUNT)).get_mut(..address.mount.len()) else {
+        let space = &raw mut MOUNT;
+        let Some(copy) = (&mut *space).get_mut(..address.mount.len()) else {
             report::die(&[b"the mount's path is too long"]);
         };
         copy.copy_from_slice(address.mount);
@@ -80,8 +92,9 @@ fn unattached(mut mount: &'static [u8]) -> InstanceAddress<'static> {
 
 #[inline]
 pub fn get() -> &'static Instance {
+    let instance = &raw const INSTANCE;
     // SAFETY: `init` has set it before any call can come here, and it never changes.
-    unsafe { (*(&raw const INSTANCE)).as_ref().unwrap_unchecked() }
+    unsafe { (*instance).as_ref().unwrap_unchecked() }
 }
 
 impl Instance {
@@ -131,7 +144,7 @@ fn map(context: &Context, region: Region, len: usize, protection: u32) -> Result
         // A core dump would touch, and so allocate, every page.
         let _ = sys::call(__NR_madvise, [address, len, MADV_DONTDUMP as usize]);
         if published.compare_exchange(0, address, AcqRel, Acquire).is_err() {
-            let _ = sys::call(__NR_munmap, [address, len]);
+            sys::unmap(address, len);
         }
     }
     Ok(())

@@ -4,7 +4,7 @@ use core::num::NonZeroU32;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, SeqCst};
 
 use faasfs_ipc::limits::MAX_GROUPS;
-use faasfs_ipc::{DescriptionId, Life, Process, ProcessTables, Region, Shared, Token};
+use faasfs_ipc::{DescriptionId, Life, Phase, Process, ProcessTables, Region, Shared, Token};
 use linux_raw_sys::general::*;
 
 use crate::context::Context;
@@ -94,14 +94,17 @@ impl Member {
         Ok(())
     }
 
-    /// Fails once the attempt is over. Data read from shared memory counts only if this passes
-    /// afterwards.
+    /// Fails once the attempt is over.
+    #[inline]
+    pub fn phase(&self) -> Result<Phase> {
+        let phase = self.shared.session.header.phase();
+        require(phase.is_open() && self.process.token() == Some(self.token), ENOTCONN)
+            .map(|()| phase)
+    }
+
     #[inline]
     pub fn check_session(&self) -> Result<()> {
-        require(
-            self.shared.session.header.is_open() && self.process.token() == Some(self.token),
-            ENOTCONN,
-        )
+        self.phase().map(drop)
     }
 
     pub fn refresh_credentials(&self) {
@@ -158,10 +161,12 @@ impl Member {
         let has_mappings = self.process.has_mappings.load(SeqCst);
         let has_nothing = self.process.working_directory().is_none()
             && self.process.descriptors(self.tables).next().is_none();
-        if has_nothing && !has_mappings {
+        let program = self.process.program.load(Relaxed);
+        if has_nothing && !has_mappings && program == 0 {
             return Ok(0);
         }
         let child = Member::claim(self.context, self.shared)?;
+        child.process.program.store(program, Relaxed);
         child.process.has_mappings.store(has_mappings, SeqCst);
         child.process.set_working_directory(self.process.working_directory());
         for (fd, description) in self.process.descriptors(self.tables) {
@@ -223,7 +228,9 @@ pub fn resume(context: &'static Context, token: u32) {
         old.process.token() == Some(old.token) && old.process.pid.load(Acquire) == sys::pid()
     };
     if let Some(old) = Member::with_token(context, token).filter(is_ours) {
-        old.process.has_mappings.store(false, SeqCst);
+        if old.process.has_mappings.swap(false, SeqCst) {
+            old.shared.session.header.has_unmapped.store(true, SeqCst);
+        }
         context.token.store(old.process.renew(old.token.index()).0.get(), SeqCst);
         adopt(context, true);
     }

@@ -12,7 +12,7 @@ use linux_raw_sys::general::*;
 
 pub use self::walk::program_on_mount;
 use crate::context::Context;
-use crate::errno::{EBADF, EISDIR, ELOOP, ENOENT, EXDEV, REROUTED, Result, TO_KERNEL};
+use crate::errno::{EBADF, EISDIR, ELOOP, ENOENT, EXDEV, Errno, REROUTED, Result, TO_KERNEL};
 use crate::member::Member;
 use crate::scratch::{SCRATCH_BYTES, Scratch};
 use crate::server::{Reply, Span};
@@ -31,6 +31,8 @@ pub enum Place {
     },
     /// A link in `/proc` to something on the mount, which is not to be followed.
     ProcLink(DescriptionId),
+    /// The string is unreadable or too long.
+    Nowhere(Errno),
 }
 
 pub struct Path {
@@ -76,8 +78,13 @@ impl Path {
     #[inline]
     fn locate(&mut self, context: &'static Context) -> Result<()> {
         let (instance, member) = (instance::get(), Member::of(context));
-        // The kernel has its own answer to a path that cannot be read.
-        let text = self.text().or(Err(TO_KERNEL))?;
+        let text = match self.text() {
+            Ok(text) => text,
+            Err(errno) => {
+                (self.place, self.is_walked) = (Place::Nowhere(errno), true);
+                return Ok(());
+            }
+        };
         let is_absolute =
             text.starts_with(b"/") && self.resolve & (RESOLVE_IN_ROOT | RESOLVE_BENEATH) == 0;
         let base = match member {
@@ -121,8 +128,7 @@ impl Path {
             0,
             u64::from(RESOLVE_NO_SYMLINKS),
         ];
-        let is_one_name = !self.follow && !self.text()?.contains(&b'/');
-        if self.is_walked || is_one_name {
+        if self.is_walked || !self.follow && !self.text()?.contains(&b'/') {
             return Ok(false);
         }
         match sys::call(
@@ -258,9 +264,15 @@ fn run_on_mount(
         return on_mount(&mut OnMount { member, paths });
     }
     // One of two paths is the host's. The other may yet lead there too.
-    for path in paths.iter_mut().filter(|path| path.is_on_mount()) {
-        OnMount { member, paths: core::slice::from_mut(path) }
-            .exchange(Call::Access { mode: 0, real_ids: false }, &[])?;
+    for path in paths.iter_mut() {
+        let found = match path.place {
+            Place::Nowhere(errno) => return Err(errno),
+            Place::Mount { .. } => OnMount { member, paths: core::slice::from_mut(path) }
+                .tell(Call::Access { mode: 0, real_ids: false }),
+            _ => sys::status_at(path.directory, path.address, false).map(|_| 0),
+        };
+        // What is wrong with a path comes before its being on the other side.
+        found.or_else(|errno| if errno == ENOENT { Ok(0) } else { Err(errno) })?;
     }
     Err(EXDEV)
 }

@@ -6,7 +6,7 @@ use core::ops::{Deref, DerefMut};
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::{Acquire, Release};
 
-use linux_raw_sys::general::{__NR_munmap, MAP_ANONYMOUS, MAP_PRIVATE, PROT_READ, PROT_WRITE};
+use linux_raw_sys::general::{MAP_ANONYMOUS, MAP_PRIVATE, PROT_READ, PROT_WRITE};
 
 use crate::errno::{ENAMETOOLONG, Result};
 use crate::sys;
@@ -73,7 +73,7 @@ impl Drop for Scratch {
     fn drop(&mut self) {
         match self.taken {
             Some(taken) => taken.store(false, Release),
-            None => drop(sys::call(__NR_munmap, [self.address, self.len])),
+            None => sys::unmap(self.address, self.len),
         }
     }
 }

@@ -82,6 +82,10 @@ pub fn map(len: usize, protection: u32, flags: u32, fd: u32) -> Result<usize> {
     call(__NR_mmap, [0, len, protection as usize, flags as usize, fd as usize, 0])
 }
 
+pub fn unmap(address: usize, len: usize) {
+    let _ = call(__NR_munmap, [address, len]);
+}
+
 /// The soft limit.
 pub fn limit(resource: u32) -> u64 {
     let mut limits = [u64::MAX; 2];

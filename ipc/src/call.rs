@@ -147,6 +147,16 @@ calls! {
     32 Receive { ticket: u64, fd: u32, peek: bool },
     /// As `Map`, for a mapping that has grown. `position` is in the session's memfd.
     33 Remap { position: u64, len: u64 },
+    /// Begins a transaction for one read or write of the caller's, and answers 1. Answers 0 if one
+    /// is open to all by now.
+    34 Enter,
+    /// Ends it. `ECANCELED`: it conflicted, and is to be done again.
+    35 Leave { commit: bool },
+    /// Outside a transaction, commits the stores made through mappings.
+    36 Sync,
+    /// A write to a control file. The payload is the command.
+    37 Control,
+    38 ReadControl { offset: u64 },
 }
 
 #[cfg(test)]
@@ -157,7 +167,7 @@ mod tests {
     fn every_call_survives_the_round_trip() {
         let calls: Vec<Call> =
             (0..100).filter_map(|code| Call::decode(code, [1; ARGUMENT_WORDS])).collect();
-        assert_eq!(calls.len(), 33);
+        assert_eq!(calls.len(), 38);
         for call in calls {
             let (code, words) = call.encode();
             assert_eq!(Call::decode(code, words), Some(call));

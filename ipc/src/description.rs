@@ -25,12 +25,21 @@ impl DescriptionId {
 pub struct Description {
     /// In a directory, the number of entries already returned.
     pub offset: AtomicU64,
+    /// An `f_owner_ex`. This and `signal` are only kept, since a regular file never signals.
+    pub signal_owner: AtomicU64,
     /// As `F_GETFL` reports them.
     pub flags: AtomicU32,
+    pub signal: AtomicU32,
     /// Zero unless this is a regular file opened for I/O.
     file: AtomicU16,
     /// Whether closing it may release a `flock` or an OFD lock.
     pub holds_locks: AtomicBool,
+    /// Everything but closing it fails with `ESTALE`.
+    pub is_stale: AtomicBool,
+    /// SQLite is using it, and so must not read or write the first block by itself.
+    pub is_sqlite: AtomicBool,
+    /// It is one of the control files.
+    pub is_control: AtomicBool,
 }
 
 impl Description {

@@ -39,6 +39,8 @@ pub struct OpenFile {
     key: AtomicU32,
     /// All reads and writes must go to the server.
     pub server_only: AtomicBool,
+    /// The first block is a SQLite header, so the server must know who reads it.
+    pub guards_header: AtomicBool,
     /// An `O_APPEND` write is in the buffer or was earlier in the transaction.
     pub appended: AtomicBool,
     /// The file's frames in the buffer, as a list.

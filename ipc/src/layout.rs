@@ -16,18 +16,33 @@ use crate::process::{Process, ProcessTables};
 use crate::ring::Ring;
 use crate::shared_bytes::Page;
 
+/// Where the session stands. It changes at every boundary of a transaction, so whoever finds the
+/// same phase before and after a read has read from one transaction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[repr(u32)]
-enum SessionState {
-    /// The attempt is over, or has failed: every call on the mount is an error.
-    Closed = 0,
-    Open = 1,
+pub struct Phase(u32);
+
+impl Phase {
+    const OPEN: u32 = 1;
+    const IN_TRANSACTION: u32 = 2;
+    const STEP: u32 = 4;
+
+    /// Once the attempt is over or has failed, every call on the mount is an error.
+    #[inline]
+    pub fn is_open(self) -> bool {
+        self.0 & Phase::OPEN != 0
+    }
+
+    /// Whether a transaction is open to all processes. If not, each call needs one of its own.
+    #[inline]
+    pub fn is_in_transaction(self) -> bool {
+        self.0 & Phase::IN_TRANSACTION != 0
+    }
 }
 
 #[repr(C, align(64))]
 pub struct Header {
     version: AtomicU32,
-    state: AtomicU32,
+    phase: AtomicU32,
     /// False when there is only one core to run on.
     pub may_spin: AtomicBool,
     /// A process that gets a record at or above this asks the server to sweep for dead ones.
@@ -39,6 +54,8 @@ pub struct Header {
     pub copies: AtomicU32,
     /// Changes, with a futex wake, when a file lock is released that somebody waits for.
     pub lock_releases: AtomicU32,
+    /// Set when a window may have been unmapped.
+    pub has_unmapped: AtomicBool,
     /// The programs out of the preload's reach that have been warned of, by a hash.
     pub warned_of: [AtomicU64; 32],
 }
@@ -46,11 +63,11 @@ pub struct Header {
 impl Header {
     pub fn open(&self) {
         self.version.store(LAYOUT_VERSION, Relaxed);
-        self.state.store(SessionState::Open as u32, Release);
+        self.phase.store(Phase::OPEN, Release);
     }
 
     pub fn close(&self) {
-        self.state.store(SessionState::Closed as u32, SeqCst);
+        self.phase.store(0, SeqCst);
     }
 
     pub fn version(&self) -> u32 {
@@ -58,8 +75,24 @@ impl Header {
     }
 
     #[inline]
+    pub fn phase(&self) -> Phase {
+        Phase(self.phase.load(SeqCst))
+    }
+
+    #[inline]
     pub fn is_open(&self) -> bool {
-        self.state.load(SeqCst) == SessionState::Open as u32
+        self.phase().is_open()
+    }
+
+    /// Starts a new phase, unless the session is closed.
+    pub fn set_in_transaction(&self, is_in: bool) {
+        let bit = if is_in { Phase::IN_TRANSACTION } else { 0 };
+        let next = |old: u32| {
+            Phase(old)
+                .is_open()
+                .then_some(old.wrapping_add(Phase::STEP) & !Phase::IN_TRANSACTION | bit)
+        };
+        let _ = self.phase.fetch_update(SeqCst, SeqCst, next);
     }
 }
 

@@ -34,7 +34,7 @@ pub use call::{Call, LockKind, LockScope, NO_CHANGE};
 pub use description::{Description, DescriptionId};
 pub use file::{FileId, OpenFile};
 pub use frames::{FileKey, Frame, Tag};
-pub use layout::{Geometry, Header, Session, Shared};
+pub use layout::{Geometry, Header, Phase, Session, Shared};
 pub use maps::MapsLine;
 pub use message::{Answer, Base, Message, Request, Target};
 pub use process::{Credentials, Life, Process, ProcessTables, Token};

@@ -8,7 +8,7 @@
 
 use core::num::NonZeroU32;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
-use core::sync::atomic::{AtomicBool, AtomicU16, AtomicU32};
+use core::sync::atomic::{AtomicBool, AtomicU16, AtomicU32, AtomicU64};
 
 use crate::description::DescriptionId;
 use crate::limits::{MAX_DESCRIPTORS, MAX_GROUPS, MAX_PROCESSES};
@@ -68,6 +68,8 @@ pub struct Process {
     descriptor_limit: AtomicU32,
     /// Counts changes to the descriptors.
     pub changes: AtomicU32,
+    /// The inode number of the program that it runs, if that is on the mount.
+    pub program: AtomicU64,
 }
 
 #[repr(C)]
@@ -116,6 +118,7 @@ impl Process {
         self.descriptor_limit.store(0, Relaxed);
         self.holds_locks.store(false, Relaxed);
         self.has_mappings.store(false, Relaxed);
+        self.program.store(0, Relaxed);
         self.set_working_directory(None);
         self.set_life(Life::Starting);
         self.pid.store(0, Release);

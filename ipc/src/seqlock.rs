@@ -35,7 +35,7 @@ impl SeqLock {
     }
 
     pub fn holder(&self) -> Option<Token> {
-        NonZeroU32::new(self.0.load(Acquire) as u32).map(Token)
+        NonZeroU32::new(self.0.load(SeqCst) as u32).map(Token)
     }
 
     #[inline]

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use faasfs_proto::limits::{COMMIT_ID_BYTES, MAX_MESSAGE_BYTES};
 use faasfs_proto::wire::backend_client::BackendClient;
 use faasfs_proto::wire::commit_reply::Outcome;
-use faasfs_proto::wire::{CommitHeader, CommitPart, ResolveRequest};
+use faasfs_proto::wire::{CommitHeader, CommitPart, CommitReply, ResolveRequest};
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::runtime::Runtime;
@@ -20,7 +20,7 @@ use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Response, Status};
 
 use crate::dial::{Dial, Socket};
-use crate::error::{Error, HostResult};
+use crate::error::{Error, HostResult, random};
 
 /// A backend that is silent for this long, pings included, counts as lost.
 const PING_INTERVAL: Duration = Duration::from_secs(1);
@@ -28,6 +28,7 @@ const PING_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long to keep trying to reach a lost backend: for a read, and to learn a commit's outcome.
 const READ_PATIENCE: Duration = Duration::from_secs(2);
 const RESOLVE_PATIENCE: Duration = Duration::from_secs(10);
+const BRIEF_PATIENCE: Duration = Duration::from_secs(1);
 const RECONNECT_PAUSE: Duration = Duration::from_millis(50);
 /// How often a commit that is known not to have arrived is sent.
 const COMMIT_TRIES: usize = 3;
@@ -103,18 +104,27 @@ impl Client {
         }
     }
 
+    /// Makes a call that is not worth waiting for, even when the instance is ending.
+    pub fn try_briefly<T>(
+        &mut self,
+        call: impl AsyncFnOnce(&mut Stub) -> Result<Response<T>, Status>,
+    ) -> Result<T, Error> {
+        self.try_once(Interrupt::Never, async |stub: &mut Stub| {
+            let reply = tokio::time::timeout(BRIEF_PATIENCE, call(stub)).await;
+            reply.unwrap_or_else(|_| Err(Status::deadline_exceeded("it did not answer in time")))
+        })
+    }
+
     /// Sends the parts that `produce` makes, and learns the outcome even if the reply is lost.
     pub fn commit(
         &mut self,
         mut header: CommitHeader,
         produce: impl AsyncFn(CommitHeader, PartSink) -> Result<(), Error>,
-    ) -> Result<Outcome, Error> {
+    ) -> Result<CommitReply, Error> {
         let mut tries = 0;
         loop {
-            let mut id = [0; COMMIT_ID_BYTES];
-            getrandom::fill(&mut id)
-                .map_err(|error| io::Error::other(error.to_string()))
-                .when_trying_to("make a commit id")?;
+            let id: [u8; COMMIT_ID_BYTES] =
+                (u128::from(random()?) << 64 | u128::from(random()?)).to_ne_bytes();
             header.id = id.to_vec().into();
             let (mut produced, mut sent) = (Ok(()), false);
             let mut refused = false;
@@ -136,14 +146,20 @@ impl Client {
             });
             // A stream without its last part commits nothing.
             produced?;
-            let error = match reply.map(|reply| reply.outcome) {
-                Ok(Some(outcome)) => return Ok(outcome),
-                Ok(None) => self.refusal("its reply to a commit was empty"),
+            let error = match reply {
+                Ok(reply) if reply.outcome.is_some() => return Ok(reply),
+                Ok(_) => self.refusal("its reply to a commit was empty"),
                 Err(error) if refused => return Err(error),
                 Err(error) => error,
             };
-            if sent && let Some(version) = self.resolve(&header)? {
-                return Ok(Outcome::Committed(version));
+            if sent
+                && !header.validate_only
+                && let Some(version) = self.resolve(&header)?
+            {
+                return Ok(CommitReply {
+                    outcome: Some(Outcome::Committed(version)),
+                    caught_up: None,
+                });
             }
             tries += 1;
             if tries == COMMIT_TRIES || !matches!(error, Error::Unreachable { .. }) {

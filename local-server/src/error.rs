@@ -17,6 +17,12 @@ pub enum Error {
     Host { action: String, cause: io::Error },
     #[error("{0}")]
     Config(String),
+    #[error("the lease on this instance's locks has ended; its calls fail until it lets them go")]
+    LeaseLost,
+    #[error(
+        "nothing was committed, because {0} changed under a SQLite connection that kept its lock; close it"
+    )]
+    BlindSqlite(String),
     #[error("a program overwrote the memory that it shares with the local server")]
     DamagedMemory,
     #[error("the local server stopped unexpectedly")]
@@ -34,6 +40,12 @@ impl<T, E: Into<io::Error>> HostResult<T> for Result<T, E> {
     fn when_trying_to(self, action: &str) -> Result<T, Error> {
         self.map_err(|cause| Error::Host { action: action.into(), cause: cause.into() })
     }
+}
+
+pub(crate) fn random() -> Result<u64, Error> {
+    getrandom::u64()
+        .map_err(|error| io::Error::other(error.to_string()))
+        .when_trying_to("get a random number")
 }
 
 /// Why a call has no result.

@@ -4,88 +4,167 @@
 //! refused call changes nothing and fails with the errno that a local disk would give.
 
 mod attributes;
+mod autocommit;
 mod buffered;
 mod caller;
+mod conflicts;
+mod control;
 mod data;
 mod handles;
+mod leases;
 mod listing;
+mod loading;
+mod lock_table;
 mod locks;
 mod mapping;
 mod names;
 mod open;
 mod pages;
 mod processes;
+mod refresh;
+mod sqlite;
 mod stand_ins;
+mod transaction;
 mod walk;
+mod windows;
 mod xattrs;
 
-use faasfs_ipc::{Answer, Call, Request, Shared, Token};
-use faasfs_proto::Ino;
-use faasfs_proto::wire::Conflict;
-use faasfs_proto::wire::commit_reply;
-use faasfs_proto::wire::conflict::Kind;
-use nix::errno::Errno;
+use std::time::Duration;
 
-use self::caller::Owner;
+use faasfs_ipc::{Answer, Call, DescriptionId, Request, Shared};
+use faasfs_proto::Ino;
+use nix::errno::Errno;
+use rustc_hash::FxHashMap;
+
+use self::caller::{Caller, Owner};
+use self::conflicts::Contention;
 use self::handles::Handles;
-use self::locks::Locks;
+use self::leases::Lease;
+use self::lock_table::LockTable;
 use self::mapping::Mappings;
-pub use self::pages::Residents;
+use self::pages::Residents;
+use self::refresh::{Heat, Outdated};
+use self::sqlite::Sqlite;
 use self::stand_ins::StandIns;
-use crate::error::{CallResult, Error};
+pub use self::transaction::Ending;
+use self::transaction::{Scope, Transaction};
+use crate::error::{CallResult, Error, Fault};
 use crate::futex::Futex;
 use crate::instance::Outcome;
 use crate::memory::SessionMemory;
-use crate::tree::{Staleness, Tree};
+use crate::settings::Behaviour;
+use crate::tree::Tree;
+
+/// What outlives a session.
+pub struct Lasting {
+    tree: Tree,
+    behaviour: Behaviour,
+    residents: Residents,
+    contention: Contention,
+    heat: Heat,
+}
+
+impl Lasting {
+    pub fn new(tree: Tree, behaviour: Behaviour) -> Lasting {
+        Lasting {
+            tree,
+            behaviour,
+            residents: Residents::default(),
+            contention: Contention::default(),
+            heat: Heat::default(),
+        }
+    }
+}
 
 pub struct Fs<'a> {
     tree: &'a mut Tree,
+    behaviour: &'a Behaviour,
     residents: &'a mut Residents,
+    contention: &'a mut Contention,
+    heat: &'a mut Heat,
     memory: &'a SessionMemory,
     shared: Shared<'a>,
     owner: Owner,
+    transaction: Transaction,
+    /// The description that a transfer is on, and its offset before.
+    transfer_start: Option<(DescriptionId, u64)>,
+    /// Why the last command or call failed.
+    reason: String,
     handles: Handles,
-    locks: Locks,
+    outdated: FxHashMap<Ino, Outdated>,
+    locks: LockTable,
+    lease: Lease,
     mappings: Mappings,
+    sqlite: Sqlite,
     stand_ins: StandIns,
 }
 
 impl<'a> Fs<'a> {
-    pub fn new(
-        tree: &'a mut Tree,
-        residents: &'a mut Residents,
-        memory: &'a SessionMemory,
-    ) -> Fs<'a> {
+    pub fn new(lasting: &'a mut Lasting, memory: &'a SessionMemory) -> Fs<'a> {
+        let Lasting { tree, behaviour, residents, contention, heat } = lasting;
         Fs {
             tree,
+            behaviour,
             residents,
+            contention,
+            heat,
             memory,
             shared: memory.shared(),
             owner: Owner::launcher(),
+            transaction: Transaction::new(Scope::None),
+            transfer_start: None,
+            reason: String::new(),
             handles: Handles::default(),
-            locks: Locks::default(),
+            outdated: FxHashMap::default(),
+            locks: LockTable::default(),
+            lease: Lease::default(),
             mappings: Mappings::default(),
+            sqlite: Sqlite::default(),
             stand_ins: StandIns::default(),
         }
     }
 
-    pub fn begin(&mut self) -> Result<(), Error> {
-        match self.tree.begin()? {
-            Staleness::Everything => self.evict_everything(),
-            Staleness::Ranges(ranges) => {
-                ranges.into_iter().for_each(|(ino, range)| self.evict(ino, range))
-            }
-        }
-        Ok(())
+    pub fn open_session(&mut self) -> Result<(), Error> {
+        self.tree.choose_inode_numbers()?;
+        if self.behaviour.autocommit { Ok(()) } else { Ok(self.begin(Scope::Session)?) }
     }
 
-    pub fn perform(
-        &mut self,
-        token: Token,
-        request: &Request,
-        reply: &mut Vec<u8>,
-    ) -> CallResult<u64> {
-        let caller = &self.caller(token)?;
+    /// Ends whatever is open. The session's header must say already that it is closed.
+    pub fn close_session(&mut self, ending: Ending) -> Result<Outcome, Error> {
+        if ending != Ending::Abort {
+            self.outwait_writers();
+        }
+        let outcome = match self.transaction.scope {
+            Scope::Session => self.end(ending),
+            Scope::Explicit => self.end(Ending::Abort).map(|_| Outcome::LeftOpen),
+            Scope::None => Ok(Outcome::Aborted),
+            Scope::Call | Scope::Transfer(_) => self.end(Ending::Abort),
+        };
+        let outcome = match outcome {
+            // As on a disk, stores through a mapping count however the program ends.
+            Ok(Outcome::Aborted) if self.behaviour.autocommit && ending != Ending::Abort => {
+                let outcome =
+                    if ending == Ending::Commit { Outcome::Committed } else { Outcome::Aborted };
+                self.commit_stores().map(|()| outcome).map_err(Error::from)
+            }
+            outcome => outcome,
+        };
+        self.surrender_lease();
+        self.unpin_open_files();
+        outcome
+    }
+
+    pub fn has_priority(&self) -> bool {
+        self.contention.has_priority()
+    }
+
+    /// How long the server may sleep before [`Fs::tidy`] has work.
+    pub fn patience(&self) -> Option<Duration> {
+        self.lease.patience()
+    }
+
+    /// Serves a call in whatever transaction is open.
+    fn call(&mut self, caller: &Caller, request: &Request, reply: &mut Vec<u8>) -> CallResult<u64> {
         let result = self.dispatch(caller, request, reply);
         self.take_arrivals();
         self.publish_edits()?;
@@ -94,7 +173,7 @@ impl<'a> Fs<'a> {
 
     fn dispatch(
         &mut self,
-        caller: &caller::Caller,
+        caller: &Caller,
         request: &Request,
         reply: &mut Vec<u8>,
     ) -> CallResult<u64> {
@@ -135,7 +214,7 @@ impl<'a> Fs<'a> {
                 self.set_xattr(caller, target, name, value, flags as i32)?
             }
 
-            Call::Read { offset, len } => self.read(target, offset, len as usize, reply)?,
+            Call::Read { offset, len } => self.read(caller, target, offset, len as usize, reply)?,
             Call::Write { offset } => self.write(caller, target, offset, payload)?,
             Call::Seek { offset, to_hole } => return self.seek(target, offset, to_hole),
             Call::Truncate { size, by_descriptor } => {
@@ -148,27 +227,41 @@ impl<'a> Fs<'a> {
             Call::Map { offset, len, writable } => self.map(target, offset, len, writable)?,
             Call::Remap { position, len } => self.remap(position, len)?,
 
+            Call::Sync => self.commit_stores()?,
+
             Call::Lock { scope, kind, start, end, waiting } => {
-                self.lock(caller, target, scope, kind, start..end, waiting)?
+                let wanted = self.wanted(caller, target, scope, kind, start..end)?;
+                self.lock(caller, wanted, waiting)?
             }
             Call::TestLock { scope, kind, start, end } => {
-                self.test_lock(caller, target, scope, kind, start..end, reply)?
+                let wanted = self.wanted(caller, target, scope, kind, start..end)?;
+                self.test_lock(&wanted, reply)?
             }
-            Call::StopWaiting => self.locks.stop_waiting(caller.index),
+            Call::StopWaiting => drop(self.locks.waiting.remove(&caller.index)),
+
+            Call::ReadControl { offset } => self.read_control(target, offset, reply)?,
+            // These begin and end transactions, so they are never part of one.
+            Call::Control | Call::Enter | Call::Leave { .. } => return Err(Errno::EINVAL.into()),
         }
         Ok(0)
     }
 
     /// Work that can wait until a call has been answered.
     pub fn tidy(&mut self) -> Result<(), Error> {
-        if self.mappings.are_due_for_collection() {
-            self.collect_mappings()?;
+        let mut tidy = || {
+            if self.mappings.are_due_for_collection() {
+                self.collect_mappings()?;
+            }
+            if self.handles.are_due_for_collection() {
+                self.collect_handles()?;
+            }
+            self.tree.snapshot.trim();
+            self.watch_lease()
+        };
+        match tidy() {
+            Err(Fault::Fatal(error)) => self.survive(*error),
+            _ => Ok(()),
         }
-        if self.handles.are_due_for_collection() {
-            self.collect_handles()?;
-        }
-        self.tree.snapshot.trim();
-        Ok(())
     }
 
     /// Answers the calls of processes that outlived the session.
@@ -178,55 +271,6 @@ impl<'a> Fs<'a> {
             let Some(slot) = session.ring.take_call(0) else { return };
             session.messages[slot].put_answer(Answer::Failed(Errno::ENOTCONN as u16), &[]);
             session.ring.answer(slot, &Futex::new(false));
-        }
-    }
-
-    /// The session must be closed already.
-    pub fn commit(&mut self) -> Result<Outcome, Error> {
-        self.absorb_final_state()?;
-        self.note_cache_reads();
-        Ok(match self.tree.commit()? {
-            None | Some(commit_reply::Outcome::Committed(_)) => Outcome::Committed,
-            Some(commit_reply::Outcome::Conflict(conflict)) => {
-                Outcome::Conflict(self.explain(&conflict))
-            }
-        })
-    }
-
-    /// Leaves the cache as if the transaction had never run.
-    pub fn discard_changes(&mut self) {
-        self.shared.cache.take_marks(|_| ());
-        for (ino, range) in self.tree.discard() {
-            self.evict(ino, range);
-        }
-        self.handles.open_files().into_iter().for_each(|(ino, _)| self.residents.unpin(ino));
-    }
-
-    fn explain(&mut self, conflict: &Conflict) -> String {
-        let mut path = self.tree.path_for_people(Ino(conflict.ino));
-        if conflict.kind() == Kind::Name {
-            path.extend([b"/", &conflict.name[..]].concat());
-        }
-        let path =
-            format!("{:?}", <std::ffi::OsStr as std::os::unix::ffi::OsStrExt>::from_bytes(&path));
-        let range = conflict.range.unwrap_or_default();
-        let cause = match conflict.kind() {
-            Kind::Attributes => format!("{path} was removed, moved or had its attributes changed"),
-            Kind::Times => format!("the times of {path} changed"),
-            Kind::Listing => format!("the listing of {path} changed"),
-            Kind::Name => format!("the name {path} was made, removed or moved"),
-            Kind::Bytes => {
-                format!("bytes {}-{} of {path} changed", range.start, range.end.saturating_sub(1))
-            }
-            Kind::Size => format!("the size of {path} changed"),
-            Kind::InodeTaken => "another instance chose the same inode number".into(),
-            Kind::Lock => format!("another instance locked {path}"),
-            Kind::LeaseLost => "the lease on this instance's locks ended".into(),
-            Kind::Barred | Kind::Unspecified => "the backend refused the commit".into(),
-        };
-        match conflict.version {
-            0 => cause,
-            version => format!("{cause} in version {version}"),
         }
     }
 }

@@ -2,27 +2,33 @@
 #![allow(unsafe_code)]
 
 use std::sync::atomic::AtomicU32;
+use std::time::Duration;
 
 use faasfs_ipc::{Spinner, Waiter};
+use nix::sys::time::TimeSpec;
 
 pub struct Futex {
     /// Absent when spinning could only delay the other side.
     spinner: Option<Spinner>,
+    /// The longest that a sleep lasts.
+    pub patience: Option<Duration>,
 }
 
 impl Futex {
     pub fn new(may_spin: bool) -> Futex {
-        Futex { spinner: may_spin.then(Spinner::new) }
+        Futex { spinner: may_spin.then(Spinner::new), patience: None }
     }
 }
 
-fn futex(word: &AtomicU32, operation: i32, value: u32) {
-    // SAFETY: the word outlives the call, and a null time-out means none.
-    unsafe { libc::syscall(libc::SYS_futex, word.as_ptr(), operation, value, 0_usize) };
+fn futex(word: &AtomicU32, operation: i32, value: u32, timeout: Option<Duration>) {
+    let timeout = timeout.map(|timeout| *TimeSpec::from_duration(timeout).as_ref());
+    let timeout = timeout.as_ref().map_or(std::ptr::null(), std::ptr::from_ref);
+    // SAFETY: the word and the time-out, which may be null, outlive the call.
+    unsafe { libc::syscall(libc::SYS_futex, word.as_ptr(), operation, value, timeout) };
 }
 
 pub fn wake_all(word: &AtomicU32) {
-    futex(word, libc::FUTEX_WAKE, i32::MAX as u32);
+    futex(word, libc::FUTEX_WAKE, i32::MAX as u32, None);
 }
 
 impl Waiter for Futex {
@@ -31,7 +37,7 @@ impl Waiter for Futex {
     }
 
     fn sleep(&self, word: &AtomicU32, expected: u32) {
-        futex(word, libc::FUTEX_WAIT, expected);
+        futex(word, libc::FUTEX_WAIT, expected, self.patience);
     }
 
     fn wake(&self, word: &AtomicU32) {

@@ -1,38 +1,28 @@
 //! An instance and its attempts, as the program that launches them sees them.
 
 use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::{Path, PathBuf};
+use std::os::unix::ffi::OsStringExt;
+use std::path::Path;
 use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crossbeam_channel::{Receiver, Sender, bounded};
 use faasfs_ipc::{Inherited, InstanceAddress};
-use faasfs_proto::limits::{MAX_LABEL_BYTES, MAX_VOLUME_NAME_BYTES, is_valid_volume_name};
+use faasfs_proto::limits::MAX_LABEL_BYTES;
 use nix::sched::{CpuSet, sched_getaffinity};
 use nix::unistd::Pid;
 use tokio::sync::watch;
 
 use crate::client::{Client, Interrupt};
-use crate::dial::Dial;
+
 use crate::error::{Error, HostResult};
+use crate::fs::Ending;
 use crate::futex::Futex;
 use crate::memory::{self, InstanceMemory, SessionMemory};
 use crate::mount::Mount;
-use crate::server::{self, Ending, Job};
-use crate::{MAX_CACHE_BYTES, MIN_CACHE_BYTES};
-
-pub struct Config {
-    pub backend: Arc<dyn Dial>,
-    pub volume: String,
-    /// Absolute and normalized, with no symlink in the part that exists.
-    pub mount: PathBuf,
-    /// For the block cache and the write buffer together.
-    pub cache_bytes: u64,
-    /// What the history will say ran.
-    pub label: Vec<u8>,
-}
+use crate::server::{self, Job};
+use crate::settings::Config;
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Outcome {
@@ -40,6 +30,8 @@ pub enum Outcome {
     Aborted,
     /// With its cause, fit to print.
     Conflict(String),
+    /// The session ended inside an explicit transaction, which was aborted.
+    LeftOpen,
 }
 
 /// A process that outlived the transaction with this file open for writing.
@@ -53,6 +45,8 @@ pub struct Straggler {
 pub struct Ended {
     pub result: Result<Outcome, Error>,
     pub stragglers: Vec<Straggler>,
+    /// Whether the next attempt will wait its turn at the backend, and so needs no back-off.
+    pub has_priority: bool,
 }
 
 /// A local server, with a cache that stays warm from one attempt to the next.
@@ -61,37 +55,29 @@ pub struct Instance {
     memory: Arc<InstanceMemory>,
     jobs: Sender<Job>,
     interrupt: watch::Sender<Interrupt>,
+    autocommits: bool,
 }
 
 impl Instance {
     /// Connects to the backend, but does not wait to hear from it.
     pub fn start(mut config: Config) -> Result<Instance, Error> {
-        if !is_valid_volume_name(&config.volume) {
-            return Err(Error::Config(format!(
-                "the volume name {:?} must be 1 to {MAX_VOLUME_NAME_BYTES} bytes with no control characters",
-                config.volume
-            )));
-        }
-        if !(MIN_CACHE_BYTES..=MAX_CACHE_BYTES).contains(&config.cache_bytes) {
-            return Err(Error::Config(format!(
-                "the cache size must be from {MIN_CACHE_BYTES} to {MAX_CACHE_BYTES} bytes"
-            )));
-        }
+        config.check()?;
         config.label.truncate(MAX_LABEL_BYTES);
         let mount = Mount::survey(&config.mount)?;
         let (interrupt, interrupted) = watch::channel(Interrupt::None);
         let client = Client::connect(config.backend.clone(), interrupted)?;
         let memory = Arc::new(InstanceMemory::create(config.cache_bytes)?);
         let (jobs, queue) = bounded(1);
-        let served = mount.clone();
+        let (served, autocommits) = (mount.clone(), config.behaviour.autocommit);
         std::thread::Builder::new()
             .name("local-server".into())
             .spawn(move || server::run(client, config, served, &queue))
             .when_trying_to("start the local server")?;
-        Ok(Instance { mount, memory, jobs, interrupt })
+        Ok(Instance { mount, memory, jobs, interrupt, autocommits })
     }
 
-    /// Begins a transaction. The snapshot is fetched while the caller starts its program.
+    /// Opens a session for one run of a program. Unless the instance autocommits, this begins a
+    /// transaction, whose snapshot is fetched while the caller starts the program.
     pub fn attempt(&mut self) -> Result<Attempt<'_>, Error> {
         let memory = Arc::new(SessionMemory::create(self.memory.clone())?);
         let inherited = memory.inherited()?;
@@ -113,7 +99,7 @@ fn has_several_cores() -> bool {
     })
 }
 
-/// One run of a program as one transaction. Dropping it aborts.
+/// One run of a program. Dropping it aborts.
 pub struct Attempt<'a> {
     instance: &'a Instance,
     memory: Arc<SessionMemory>,
@@ -125,6 +111,12 @@ pub struct Attempt<'a> {
 impl Attempt<'_> {
     /// Makes `command` and its descendants part of the transaction.
     pub fn prepare(&self, command: &mut Command, library: &Path) {
+        command.envs(self.environment(library));
+        memory::pass_on(self.inherited, command);
+    }
+
+    /// The variables that lead a program of the same user here, even without the descriptors.
+    pub fn environment(&self, library: &Path) -> [(&'static str, OsString); 3] {
         let mount = &self.instance.mount;
         let address = InstanceAddress {
             server_pid: std::process::id(),
@@ -143,11 +135,11 @@ impl Attempt<'_> {
             preload.extend([others.as_os_str(), OsStr::new(":")]);
         }
         preload.push(library);
-        command
-            .env("LD_PRELOAD", preload)
-            .env("FAASFS_MOUNT", OsStr::from_bytes(&mount.path))
-            .env(InstanceAddress::VARIABLE, OsString::from_vec(text));
-        memory::pass_on(self.inherited, command);
+        [
+            ("LD_PRELOAD", preload),
+            ("FAASFS_MOUNT", OsString::from_vec(mount.path.clone())),
+            (InstanceAddress::VARIABLE, OsString::from_vec(text)),
+        ]
     }
 
     /// Whether the transaction can no longer commit. [`Attempt::abort`] then says why.
@@ -159,7 +151,12 @@ impl Attempt<'_> {
         self.end(Ending::Commit, Interrupt::Begin)
     }
 
-    /// Never waits for the backend.
+    /// For a program that has failed. The outcome is a conflict if what it read may be why.
+    pub fn fail(mut self) -> Ended {
+        self.end(Ending::Fail, Interrupt::Begin)
+    }
+
+    /// Waits for the backend for a second at most.
     pub fn abort(mut self) -> Ended {
         self.end(Ending::Abort, Interrupt::Reads)
     }
@@ -167,11 +164,19 @@ impl Attempt<'_> {
     fn end(&mut self, ending: Ending, interrupt: Interrupt) -> Ended {
         // If the server has gone, the missing report says so below.
         let _ = self.order.take().map(|order| order.send(ending));
-        self.instance.interrupt.send_replace(interrupt);
+        // Under autocommit there is no begin that could turn out to be needless.
+        let keeps_waiting = self.instance.autocommits && interrupt == Interrupt::Begin;
+        self.instance.interrupt.send_replace(if keeps_waiting {
+            Interrupt::None
+        } else {
+            interrupt
+        });
         self.memory.shared().session.ring.ask_for_attention(&Futex::new(false));
-        self.ended
-            .recv()
-            .unwrap_or(Ended { result: Err(Error::ServerStopped), stragglers: Vec::new() })
+        self.ended.recv().unwrap_or(Ended {
+            result: Err(Error::ServerStopped),
+            stragglers: Vec::new(),
+            has_priority: false,
+        })
     }
 }
 

@@ -13,12 +13,12 @@ mod instance;
 mod memory;
 mod mount;
 mod server;
+mod settings;
 mod tree;
 
 pub use dial::{Dial, Socket};
 pub use error::Error;
-pub use instance::{Attempt, Config, Ended, Instance, Outcome, Straggler};
-
-pub const MIN_CACHE_BYTES: u64 = 256 << 10;
-/// Keeps the number of frames well below the number of file keys.
-pub const MAX_CACHE_BYTES: u64 = 32 << 30;
+pub use instance::{Attempt, Ended, Instance, Outcome, Straggler};
+pub use settings::{
+    Behaviour, CachePolicy, Config, MAX_CACHE_BYTES, MAX_LEASE, MIN_CACHE_BYTES, MIN_LEASE, Notice,
+};

@@ -9,21 +9,16 @@ use nix::errno::Errno;
 
 use crate::client::Client;
 use crate::error::{Error, Fault};
-use crate::fs::{Fs, Residents};
+use crate::fs::{Ending, Fs, Lasting};
 use crate::futex::Futex;
-use crate::instance::{Config, Ended, Outcome};
+use crate::instance::{Ended, Outcome};
 use crate::memory::SessionMemory;
 use crate::mount::Mount;
+use crate::settings::Config;
 use crate::tree::Tree;
 
 /// How many process records may be claimed before the first look for dead ones.
 pub const FIRST_SWEEP_AT: u32 = 32;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Ending {
-    Commit,
-    Abort,
-}
 
 /// One attempt to serve.
 pub struct Job {
@@ -42,13 +37,13 @@ impl Drop for CloseOnDrop<'_> {
 }
 
 pub fn run(client: Client, config: Config, mount: Mount, jobs: &Receiver<Job>) {
-    let mut tree = Tree::new(client, config.volume, config.label, mount);
-    let mut residents = Residents::default();
+    let mut lasting =
+        Lasting::new(Tree::new(client, config.volume, config.label, mount), config.behaviour);
     for job in jobs {
         let session = job.memory.shared().session;
         let _close = CloseOnDrop(&session.header);
         let server = Server {
-            fs: Fs::new(&mut tree, &mut residents, &job.memory),
+            fs: Fs::new(&mut lasting, &job.memory),
             session,
             futex: Futex::new(session.header.may_spin.load(Relaxed)),
             request: vec![0; Message::BODY_BYTES],
@@ -69,22 +64,21 @@ struct Server<'a> {
 
 impl Server<'_> {
     fn serve_attempt(mut self, ending: &Receiver<Ending>) -> Ended {
-        let served = self.fs.begin().and_then(|()| self.serve_calls(ending));
+        let served = self.fs.open_session().and_then(|()| self.serve_calls(ending));
         self.session.header.close();
         self.fs.refuse_waiting_calls();
-        let order = |order: Result<Ending, _>| order.unwrap_or(Ending::Abort);
-        let (stragglers, result) = match served {
-            Ok(Ending::Commit) => (self.fs.stragglers(), self.fs.commit()),
-            Ok(Ending::Abort) => (self.fs.stragglers(), Ok(Outcome::Aborted)),
+        let stragglers = if served.is_ok() { self.fs.stragglers() } else { Vec::new() };
+        let closed = self.fs.close_session(*served.as_ref().unwrap_or(&Ending::Abort));
+        let result = match served {
+            Ok(_) => closed,
             // Only the begin is interrupted for a commit, and then nothing was read or written.
-            Err(Error::Interrupted) => match order(ending.recv()) {
-                Ending::Commit => (Vec::new(), Ok(Outcome::Committed)),
-                Ending::Abort => (Vec::new(), Ok(Outcome::Aborted)),
-            },
-            Err(error) => (Vec::new(), Err(error)),
+            Err(Error::Interrupted) if ending.recv() == Ok(Ending::Commit) => {
+                Ok(Outcome::Committed)
+            }
+            Err(Error::Interrupted) => Ok(Outcome::Aborted),
+            Err(error) => Err(error),
         };
-        self.fs.discard_changes();
-        Ended { result, stragglers }
+        Ended { result, stragglers, has_priority: self.fs.has_priority() }
     }
 
     fn serve_calls(&mut self, ending: &Receiver<Ending>) -> Result<Ending, Error> {
@@ -104,10 +98,13 @@ impl Server<'_> {
                     let served = self.serve_call(slot);
                     ring.answer(slot, &self.futex);
                     served?;
-                    self.fs.tidy()?;
                 }
-                None => ring.wait_for_work(&self.futex),
+                None => {
+                    self.futex.patience = self.fs.patience();
+                    ring.wait_for_work(&self.futex)
+                }
             }
+            self.fs.tidy()?;
         }
     }
 

@@ -4,7 +4,10 @@
 
 mod changes;
 mod commit;
+mod conclude;
 mod content;
+pub mod control;
+mod counter;
 mod reads;
 mod scaffold;
 mod snapshot;
@@ -14,20 +17,22 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use bytes::Bytes;
-use faasfs_proto::limits::{BLOCK_BYTES, INO_LIMIT};
+use faasfs_proto::limits::INO_LIMIT;
 use faasfs_proto::wire::{Inode, Time};
 use faasfs_proto::{FileKind, Ino};
 use nix::errno::Errno;
 use rustc_hash::FxHashMap;
 
 pub use self::changes::Changed;
+pub use self::conclude::Concluded;
 pub use self::content::{Content, Layer};
+pub use self::counter::{COUNTER_BYTES, outside_counter};
 use self::reads::Observations;
 use self::scaffold::Scaffold;
-pub use self::snapshot::{Snapshot, Staleness};
+pub use self::snapshot::{FileUpdate, Snapshot};
 use self::spill::Spill;
 use crate::client::Client;
-use crate::error::{CallResult, Error, HostResult};
+use crate::error::{CallResult, Error, random};
 use crate::mount::Mount;
 
 pub type Name = Box<[u8]>;
@@ -60,29 +65,11 @@ impl Tree {
         }
     }
 
-    /// Moves to the newest version, and says which cached pages that outdates.
-    pub fn begin(&mut self) -> Result<Staleness, Error> {
-        // Instances choose numbers without asking. Two that collide conflict, and choose again.
-        let random = getrandom::u64().map_err(|error| std::io::Error::other(error.to_string()));
-        let choices = INO_LIMIT - Ino::FIRST_STORED.0 - u64::from(u32::MAX);
-        self.next_ino =
-            Ino::FIRST_STORED.0 + random.when_trying_to("choose inode numbers")? % choices;
-        self.snapshot.advance()
-    }
-
-    /// Forgets the transaction. Returns the bytes that it had changed.
-    pub fn discard(&mut self) -> Vec<(Ino, Range<u64>)> {
-        self.reads.clear();
-        self.edited.clear();
-        self.spill = Spill::default();
-        let mut ranges = Vec::new();
-        for (ino, changed) in self.changes.drain() {
-            // A cached page can reach past the size, to the end of its block.
-            let end = changed.inode.size.next_multiple_of(BLOCK_BYTES);
-            let layers = changed.content.iter().flat_map(|content| content.layers.iter());
-            ranges.extend(layers.map(|(range, _)| (ino, range.start..range.end.min(end))));
-        }
-        ranges
+    /// Instances choose numbers without asking. Two that collide conflict, and choose again.
+    pub fn choose_inode_numbers(&mut self) -> Result<(), Error> {
+        let choices = INO_LIMIT - Ino::FIRST_STORED.0 - (1 << 40);
+        self.next_ino = Ino::FIRST_STORED.0 + random()? % choices;
+        Ok(())
     }
 
     pub fn top(&self) -> Ino {
@@ -92,6 +79,11 @@ impl Tree {
     /// Whether `ino` is faasfs's own, and so can be neither changed nor stored.
     pub fn is_synthetic(ino: Ino) -> bool {
         ino != Ino::ROOT && ino < Ino::FIRST_STORED
+    }
+
+    /// Whether no other instance can know of `ino`.
+    pub fn is_private(&self, ino: Ino) -> bool {
+        self.changes.get(&ino).is_some_and(|changed| changed.is_new)
     }
 
     /// An inode, with its attributes in the read set.
@@ -140,25 +132,21 @@ impl Tree {
         Ok(path)
     }
 
-    /// A path by which the transaction reached `ino`. Slow: for messages only.
-    pub fn path_for_people(&mut self, ino: Ino) -> Vec<u8> {
-        let mut find = || {
-            if self.peek(ino).ok()?.is(FileKind::Directory) {
-                return self.path_of(ino).ok();
-            }
-            let (directory, name) = self.snapshot.find_name(ino)?;
-            Some([&self.path_of(directory).ok()?[..], b"/", &name].concat())
-        };
-        find().unwrap_or_else(|| format!("inode {}", ino.0).into_bytes())
+    /// Searches the whole cache for a name of `ino`.
+    pub fn find_name(&self, ino: Ino) -> Option<(Ino, Name)> {
+        self.snapshot.find_name(ino)
     }
 
     pub fn lookup(&mut self, directory: Ino, name: &[u8]) -> CallResult<Option<Ino>> {
         if Tree::is_synthetic(directory) {
             return Ok(self
                 .scaffold
-                .entry(directory)
-                .filter(|(only, _)| **only == *name)
+                .entries(directory)
+                .find(|(other, _)| *other == name)
                 .map(|(_, ino)| ino));
+        }
+        if directory == Ino::ROOT && name == control::NAME {
+            return Ok(Some(control::DIRECTORY));
         }
         if let Some(answer) = self.changes.get(&directory).and_then(|changed| changed.lookup(name))
         {
@@ -174,7 +162,11 @@ impl Tree {
     /// The first entry whose name sorts after `after`.
     pub fn next_entry(&mut self, directory: Ino, after: &[u8]) -> CallResult<Option<(Name, Ino)>> {
         if Tree::is_synthetic(directory) {
-            return Ok(self.scaffold.entry(directory).filter(|(name, _)| **name > *after));
+            return Ok(self
+                .scaffold
+                .entries(directory)
+                .find(|(name, _)| *name > after)
+                .map(|(name, ino)| (name.into(), ino)));
         }
         self.observe_listing(directory);
         let changed = self.changes.get(&directory);
@@ -273,6 +265,7 @@ impl Tree {
         }
         if changed.is_new {
             self.changes.remove(&ino);
+            self.snapshot.unpin(ino);
         }
     }
 

@@ -6,7 +6,7 @@ use crate::limits::MAX_NAME_BYTES;
 use crate::wire::{Inode, Range, Time};
 
 /// An inode's number within its volume.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Ino(pub u64);
 
 impl Ino {

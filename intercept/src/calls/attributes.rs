@@ -41,11 +41,11 @@ pub fn set_times(
     address: usize,
     precision: Precision,
 ) -> Result<usize> {
+    // The kernel answers all of these without looking at the file.
+    let [atime, atime_nanos, mtime, mtime_nanos] =
+        read_times(address, precision).or(Err(TO_KERNEL))?;
+    require([atime_nanos, mtime_nanos] != [UTIME_OMIT.into(); 2], TO_KERNEL)?;
     trap.on(subject, |mount| {
-        let [atime, atime_nanos, mtime, mtime_nanos] = read_times(address, precision)?;
-        if [atime_nanos, mtime_nanos] == [UTIME_OMIT.into(); 2] {
-            return Ok(0);
-        }
         let nanos = |nanos: i64| u32::try_from(nanos).unwrap_or(u32::MAX);
         mount.tell(Call::SetTimes {
             atime,

@@ -114,12 +114,38 @@ pub fn fcntl(trap: &Trap) -> Result<usize> {
         F_OFD_SETLK | F_OFD_SETLKW => {
             locks::set(&opened, LockScope::Description, trap.arg(2), command == F_OFD_SETLKW)
         }
-        // A regular file never signals, so the placeholder can keep these.
-        F_GETOWN | F_SETOWN | F_GETOWN_EX | F_SETOWN_EX | F_GETSIG | F_SETSIG => Err(TO_KERNEL),
+        F_GETOWN | F_SETOWN | F_GETOWN_EX | F_SETOWN_EX | F_GETSIG | F_SETSIG => {
+            signalling(&opened, command, trap.arg(2))
+        }
+        // With no events, this only asks for a watch to be removed.
+        F_NOTIFY if trap.arg(2) as u32 & !DN_MULTISHOT == 0 => Ok(0),
         F_GETLEASE => Ok(F_UNLCK as usize),
         F_GETPIPE_SZ | F_SETPIPE_SZ => Err(EBADF),
         _ => Err(EINVAL),
     }
+}
+
+fn signalling(opened: &Opened, command: u32, argument: usize) -> Result<usize> {
+    let (owner, signal) = (&opened.description.signal_owner, &opened.description.signal);
+    let (kind, id) = (owner.load(Relaxed) as u32, (owner.load(Relaxed) >> 32) as i32);
+    let [kind, id] = match command {
+        F_GETSIG => return Ok(signal.load(Relaxed) as usize),
+        F_SETSIG => {
+            require(argument as u32 <= _NSIG, EINVAL)?;
+            signal.store(argument as u32, Relaxed);
+            return Ok(0);
+        }
+        F_GETOWN => return Ok(if kind == F_OWNER_PGRP { -id } else { id } as usize),
+        F_GETOWN_EX => return user::write_value(argument, &[kind, id as u32]).map(|()| 0),
+        F_SETOWN => [
+            if (argument as i32) < 0 { F_OWNER_PGRP } else { F_OWNER_PID },
+            (argument as i32).unsigned_abs(),
+        ],
+        _ => user::read_value(argument)?,
+    };
+    require(kind <= F_OWNER_PGRP && id as i32 >= 0, EINVAL)?;
+    owner.store(u64::from(id) << 32 | u64::from(kind), Relaxed);
+    Ok(0)
 }
 
 fn set_flags(opened: &Opened, which: u32, flags: u32) -> usize {

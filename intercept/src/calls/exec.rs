@@ -52,10 +52,11 @@ pub fn exec(trap: &Trap, subject: Subject, first: usize) -> Result<usize> {
     let handover = Handover {
         // A program out of reach could rearrange the descriptors unseen, so its heirs get none.
         token: member.filter(|_| obstacle.is_none()).map_or(0, |member| member.token.0.get()),
-        needs_mount_to_load: program.needs_mount_to_load(),
+        library_path: program.library_path(&mut arena)?,
         is_on_mount: member.is_some_and(|member| member.process.working_directory().is_some()),
     };
     let variables = environment::rewrite(trap.context, &variables, &handover, &mut arena)?;
+    let ino = if program.is_on_mount() { program.identity } else { 0 };
     let copy = program.into_copy()?;
     let launch = copy.map_or(launch, |fd| Launch {
         directory: fd as i32,
@@ -64,7 +65,10 @@ pub fn exec(trap: &Trap, subject: Subject, first: usize) -> Result<usize> {
         ..launch
     });
 
-    member.inspect(|member| member.process.set_life(Life::Starting));
+    let old_program = member.map(|member| {
+        member.process.set_life(Life::Starting);
+        member.process.program.swap(ino, Relaxed)
+    });
     let result = fault::around_exec(|| match launch {
         Launch { directory: AT_FDCWD, flags: 0, .. } => {
             sys::call(__NR_execve, [launch.path, launch.arguments, variables])
@@ -80,7 +84,8 @@ pub fn exec(trap: &Trap, subject: Subject, first: usize) -> Result<usize> {
             ],
         ),
     });
-    if let Some(member) = member {
+    if let Some((member, old_program)) = member.zip(old_program) {
+        member.process.program.store(old_program, Relaxed);
         let _ = member.announce_life();
     }
     copy.into_iter().for_each(sys::close);
@@ -142,7 +147,7 @@ fn script_name(directory: i32, path: usize, arena: &mut Arena) -> Result<usize> 
 fn warn_once(trap: &Trap, program: &Program, obstacle: &[u8]) {
     let instance = instance::get();
     let Ok(shared) = instance.attach(trap.context) else { return };
-    let identity = program.identity | 1;
+    let identity = program.identity.max(1);
     let mut slots = shared.session.header.warned_of.iter();
     let found = slots.find_map(|slot| match slot.compare_exchange(0, identity, Relaxed, Relaxed) {
         Ok(_) => Some(false),

@@ -8,7 +8,7 @@ use faasfs_ipc::limits::MAX_FILE_BYTES;
 use linux_raw_sys::general::*;
 
 use super::{Opened, Subject, Trap};
-use crate::errno::{EBADF, EINVAL, EISDIR, ENODEV, ENXIO, EOPNOTSUPP, Result, require};
+use crate::errno::{EBADF, EINVAL, ENODEV, ENXIO, EOPNOTSUPP, Result, require};
 use crate::fast_path::{Position, check_size};
 use crate::server::Span;
 use crate::user;
@@ -33,7 +33,10 @@ impl Opened {
         position: Position,
     ) -> Result<usize> {
         require(self.is_readable(), EBADF)?;
-        self.stream().ok_or(EISDIR)?.read(spans, position)
+        match self.stream() {
+            Some(stream) => stream.read(spans, position),
+            None => self.read_control(&mut spans.clone(), position),
+        }
     }
 
     #[inline]
@@ -49,7 +52,10 @@ impl Opened {
         }
         let append =
             flags & RWF_APPEND != 0 || self.flags() & O_APPEND != 0 && flags & RWF_NOAPPEND == 0;
-        self.stream().ok_or(EBADF)?.write(spans, position, append)
+        match self.stream() {
+            Some(stream) => stream.write(spans, position, append),
+            None => self.write_control(&mut spans.clone()),
+        }
     }
 }
 
@@ -142,6 +148,9 @@ pub fn seek(trap: &Trap) -> Result<usize> {
             return from.map(|from| from.wrapping_add_signed(distance) as usize).or(Err(EINVAL));
         }
         (SEEK_END, Some(stream)) => moved(stream.size()?).ok_or(EINVAL)?,
+        (SEEK_END, None) if opened.description.is_control.load(Relaxed) => {
+            moved(0).ok_or(EINVAL)?
+        }
         (SEEK_END, None) => moved(MAX_FILE_BYTES).ok_or(EINVAL)?,
         (SEEK_DATA | SEEK_HOLE, Some(_)) => {
             require(distance >= 0, ENXIO)?;
@@ -159,7 +168,7 @@ pub fn seek(trap: &Trap) -> Result<usize> {
 /// Every kind of sync: the commit is what makes a transaction durable.
 #[inline]
 pub fn sync(trap: &Trap) -> Result<usize> {
-    trap.opened()?.member.check_session().map(|()| 0)
+    super::mapping::sync_stores(&trap.opened()?.member)
 }
 
 pub fn sync_range(trap: &Trap) -> Result<usize> {

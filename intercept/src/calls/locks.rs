@@ -13,9 +13,10 @@ use crate::user;
 
 /// The end of a lock that reaches to the end of the file, however it grows.
 const NO_END: u64 = 1 << 63;
-/// A waiter is woken by a release. It also looks this often, for a holder that has died and for
-/// signals of its own.
-const POLL_INTERVAL_NS: u64 = 10_000_000;
+/// A waiter is woken by a release within the instance. It also looks by itself, less and less
+/// often: for a holder that has died or is elsewhere, and for signals of its own.
+const FIRST_POLL_NS: u64 = 500_000;
+const LONGEST_POLL_NS: u64 = 10_000_000;
 
 fn parse(
     opened: &Opened,
@@ -94,13 +95,14 @@ fn acquire(
         return member.tell(call, opened.id);
     }
     let releases = &member.shared.session.header.lock_releases;
-    let mut quiet = Quiet::new();
+    let (mut quiet, mut pause_ns) = (Quiet::new(), FIRST_POLL_NS);
     loop {
         let seen = releases.load(SeqCst);
         match member.tell(call, opened.id) {
-            Err(EAGAIN) => sys::futex_wait(releases, seen, POLL_INTERVAL_NS),
+            Err(EAGAIN) => sys::futex_wait(releases, seen, pause_ns),
             result => return result,
         }
+        pause_ns = LONGEST_POLL_NS.min(pause_ns + pause_ns / 2);
         if let Some(restarts) = pending_signals_restart(quiet.mask) {
             // The handler may never come back.
             member.tell(Call::StopWaiting, opened.id)?;

@@ -1,6 +1,7 @@
 //! Mapping files. What is really mapped is the file's window in the session's memfd.
 
-use core::sync::atomic::Ordering::SeqCst;
+use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use faasfs_ipc::limits::{MAX_FILE_BYTES, PAGE_BYTES};
 use faasfs_ipc::{Call, Life, MapsLine, Region, Session, Target};
@@ -13,6 +14,20 @@ use crate::errno::{
 use crate::member::Member;
 use crate::scratch::Scratch;
 use crate::{instance, sys};
+
+/// Every window that this process has mapped lies between these addresses.
+static LOWEST: AtomicUsize = AtomicUsize::new(usize::MAX);
+static HIGHEST: AtomicUsize = AtomicUsize::new(0);
+
+fn note_window(address: usize, len: usize) {
+    LOWEST.fetch_min(address, Relaxed);
+    HIGHEST.fetch_max(address + len, Relaxed);
+}
+
+#[inline]
+fn may_be_in_window(address: usize, len: usize) -> bool {
+    address < HIGHEST.load(Relaxed) && address.saturating_add(len) > LOWEST.load(Relaxed)
+}
 
 #[inline]
 pub fn map(trap: &Trap) -> Result<usize> {
@@ -48,6 +63,7 @@ pub fn map(trap: &Trap) -> Result<usize> {
         __NR_mmap,
         [address, len, at_first as usize, flags as usize, session_fd as usize, position as usize],
     )?;
+    note_window(mapped, len);
     let finished = opened
         .member
         .tell(Call::Map { offset, len: len as u64, writable }, opened.id)
@@ -58,26 +74,51 @@ pub fn map(trap: &Trap) -> Result<usize> {
                 sys::call(__NR_mprotect, [mapped, len, protection as usize])
             }
         });
-    finished.map(|_| mapped).inspect_err(|_| drop(sys::call(__NR_munmap, [mapped, len])))
+    finished.map(|_| mapped).inspect_err(|_| sys::unmap(mapped, len))
+}
+
+/// The process, if the range in the first two arguments may be in a window.
+#[inline]
+fn mapper(trap: &Trap) -> Result<Member> {
+    require(may_be_in_window(trap.arg(0), trap.arg(1).max(1)), TO_KERNEL)?;
+    Member::of(trap.context).ok_or(TO_KERNEL)
+}
+
+#[inline]
+pub fn unmap(trap: &Trap) -> Result<usize> {
+    let member = mapper(trap)?;
+    trap.forward().inspect(|_| member.shared.session.header.has_unmapped.store(true, SeqCst))
+}
+
+pub fn sync(trap: &Trap) -> Result<usize> {
+    let member = mapper(trap)?;
+    trap.forward().and_then(|_| sync_stores(&member))
+}
+
+/// In a transaction, stores wait for the commit like everything else.
+#[inline]
+pub fn sync_stores(member: &Member) -> Result<usize> {
+    if !member.phase()?.is_in_transaction() {
+        member.exchange(Call::Sync, &[Target::NONE; 2], &[])?.value()?;
+    }
+    Ok(0)
 }
 
 #[inline]
 pub fn remap(trap: &Trap) -> Result<usize> {
-    let member = Member::of(trap.context)
-        .filter(|member| member.process.has_mappings.load(SeqCst))
-        .ok_or(TO_KERNEL)?;
+    let member = mapper(trap)?;
     let [address, old_len, new_len, ..] = trap.raw.args;
+    let Some(position) = window_position(address as u64)? else { return Err(TO_KERNEL) };
     let _quiet = sys::Quiet::new();
-    if new_len > old_len
-        && let Some(position) = window_position(address as u64)?
-    {
-        let call = Call::Remap { position, len: new_len as u64 };
-        member.exchange(call, &[Target::NONE; 2], &[])?.value()?;
+    if new_len > old_len {
+        member
+            .exchange(Call::Remap { position, len: new_len as u64 }, &[Target::NONE; 2], &[])?
+            .value()?;
     }
     // The server must not trust a list of our mappings that it read while one was moving.
     member.process.set_life(Life::Starting);
     member.shared.session.header.copies.fetch_add(1, SeqCst);
-    let result = trap.forward();
+    let result = trap.forward().inspect(|moved| note_window(*moved, new_len));
     member.process.set_life(Life::Running);
     result
 }

@@ -75,7 +75,10 @@ pub fn read_link(trap: &Trap, subject: Subject, first: usize) -> Result<usize> {
         Some(route::Path { place: Place::ProcLink(id), .. }) => {
             describe(&Member::join(trap.context)?, *id, into)
         }
-        Some(path) if user::c_string(path.address, PATH_BYTES)?.ends_with(b"/exe") => {
+        Some(path)
+            if user::c_string(path.address, PATH_BYTES)
+                .is_ok_and(|path| path.ends_with(b"/exe")) =>
+        {
             read_program_link(path, into)
         }
         _ => trap.forward_with(&[subject], paths),

@@ -1,20 +1,21 @@
 //! `stat` and its kin.
 
 use faasfs_ipc::limits::PAGE_BYTES;
-use faasfs_ipc::{Call, DescriptionId, Status, Timestamp};
+use faasfs_ipc::{Call, Status, Timestamp};
 use linux_raw_sys::general::*;
 
 use super::{Subject, Trap};
 use crate::errno::{EINVAL, Errno, Result, require};
-use crate::member::Member;
+
 use crate::route::OnMount;
 use crate::user;
 
 /// An anonymous device, as other file systems without a disk have.
 const DEVICE_MINOR: u64 = 0xfaa5;
 const DEVICE: u64 = DEVICE_MINOR & 0xff | (DEVICE_MINOR & !0xff) << 12;
-/// "FAAS".
-const MAGIC: u64 = 0x4641_4153;
+/// Programs and glibc go by a fixed list of these. Lustre's makes them poll instead of using
+/// inotify, and gives `pathconf` our link limit where an unknown one would give 127.
+const MAGIC: u64 = 0x0bd0_0bd0;
 /// What `df` shows. A volume has no size of its own.
 const NOMINAL_BLOCKS: u64 = 1 << 38;
 const NOMINAL_INODES: u64 = 1 << 32;
@@ -22,21 +23,9 @@ const NOMINAL_INODES: u64 = 1 << 32;
 const MOUNT_FLAGS: u64 = 0x20 | 0x400 | 0x4 | 0x2;
 const STAT_FLAGS: u32 = AT_NO_AUTOMOUNT | AT_STATX_SYNC_TYPE;
 
-#[inline]
-fn status_of(member: &Member, id: DescriptionId) -> Result<Status> {
-    let session = member.shared.session;
-    let file = session.description(id).file().map(|file| session.file(file));
-    let published =
-        file.filter(|file| !file.server_only.load(core::sync::atomic::Ordering::Relaxed));
-    match published.and_then(|file| file.status()) {
-        Some(status) => member.check_session().map(|()| status),
-        None => member.ask(Call::Stat, id, &[])?.status(),
-    }
-}
-
 pub fn status(mount: &mut OnMount) -> Result<Status> {
     match mount.bare_description() {
-        Some(id) => status_of(&mount.member, id),
+        Some(id) => mount.member.status(id),
         None => mount.ask(Call::Stat, &[])?.status(),
     }
 }
@@ -44,7 +33,7 @@ pub fn status(mount: &mut OnMount) -> Result<Status> {
 #[inline]
 pub fn fstat(trap: &Trap, into: usize) -> Result<usize> {
     let opened = trap.any_opened()?;
-    write_stat(&status_of(&opened.member, opened.id)?, into)
+    write_stat(&opened.member.status(opened.id)?, into)
 }
 
 pub fn stat(trap: &Trap, subject: Subject, into: usize) -> Result<usize> {

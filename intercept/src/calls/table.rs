@@ -166,6 +166,8 @@ table! { t, a;
     "Served: see Mappings." {
         __NR_mmap => mapping::map(t),
         __NR_mremap => mapping::remap(t),
+        __NR_munmap => mapping::unmap(t),
+        __NR_msync => mapping::sync(t),
     }
     "Served for binaries and scripts: see Programs." {
         __NR_execve => exec::exec(t, PATH, 1),

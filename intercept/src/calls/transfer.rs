@@ -9,14 +9,13 @@ use linux_raw_sys::ioctl::FIONREAD;
 use super::io::MAX_TRANSFER_BYTES;
 use super::{Opened, Trap};
 use crate::errno::{
-    EAGAIN, EBADF, EINVAL, EISDIR, EOVERFLOW, EXDEV, Errno, Result, TO_KERNEL, require,
+    EAGAIN, EBADF, EINVAL, EISDIR, EOVERFLOW, ESPIPE, EXDEV, Result, TO_KERNEL, require,
 };
 use crate::fast_path::Position;
 use crate::scratch::Scratch;
 use crate::server::Span;
 use crate::{sys, user};
 
-const ESPIPE: Errno = Errno(linux_raw_sys::errno::ESPIPE as u16);
 const PIPE_PAGE_BYTES: usize = 4096;
 
 /// One end of a copy.
@@ -74,7 +73,10 @@ impl<'a> End<'a> {
             _ if self.offset_address != 0 => {
                 user::write_value(self.offset_address, &(self.offset()? + len as u64))
             }
-            Some(opened) => Ok(drop(opened.description.offset.fetch_add(len as u64, Relaxed))),
+            Some(opened) => {
+                opened.description.offset.fetch_add(len as u64, Relaxed);
+                Ok(())
+            }
             None if self.is_pipe => Ok(()),
             None => sys::call(__NR_lseek, [self.fd, len, SEEK_CUR as usize]).map(drop),
         }

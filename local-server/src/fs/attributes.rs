@@ -53,6 +53,9 @@ impl Fs<'_> {
         if inode.is(FileKind::Regular) {
             self.tree.observe_size(ino)?;
         }
+        if self.behaviour.validate_times {
+            self.tree.observe_times(ino);
+        }
         if let Some(file) = self.handles.file_of(ino) {
             self.shared.session.file(file).add_buffered_writes(&mut status);
         }

@@ -14,6 +14,7 @@ use faasfs_proto::limits::{BLOCK_BYTES, MAX_FILE_BYTES};
 use faasfs_proto::wire::Time;
 
 use super::Fs;
+use super::transaction::Scope;
 use crate::error::{CallResult, Error, Fault};
 
 /// Adjacent writes are gathered up to this size before they go to the write set.
@@ -82,7 +83,14 @@ impl<'a> Fs<'a> {
     pub(super) fn recover(&mut self, target: &Target) -> CallResult<()> {
         let (ino, id) = self.file_behind(target)?;
         match self.shared_file(id).lock.holder() {
-            Some(holder) if !self.is_alive(holder) => self.with_file(ino, |_| Ok(())),
+            Some(holder) if !self.is_alive(holder) => {
+                // Its unfinished write must go before the next one can extend the file over it.
+                if self.transaction.scope != Scope::None {
+                    return self.with_file(ino, |_| Ok(()));
+                }
+                self.take_over_from(|_, other| other == holder);
+                Ok(())
+            }
             _ => Ok(()),
         }
     }
@@ -113,6 +121,9 @@ impl<'a> Fs<'a> {
         }
         if file.size_observed.load(SeqCst) {
             self.tree.observe_size(ino)?;
+            if self.behaviour.validate_times {
+                self.tree.observe_times(ino);
+            }
         }
         Ok(())
     }
@@ -185,51 +196,94 @@ impl<'a> Fs<'a> {
         Ok(())
     }
 
-    /// Absorbs every open file of a session that has been closed.
-    pub(super) fn absorb_final_state(&mut self) -> CallResult<()> {
+    /// Busy if a program is in the middle of a write.
+    pub(super) fn await_writers(&mut self) -> CallResult<()> {
         for (ino, id) in self.handles.open_files() {
-            let started = Instant::now();
-            while let Err(fault) = self.lock_file(ino, id) {
-                let holder = self
-                    .shared_file(id)
-                    .lock
-                    .holder()
-                    .filter(|_| started.elapsed() > STRAGGLER_PATIENCE);
-                match fault {
-                    Fault::Busy if holder.is_some_and(|holder| self.take_over(ino, id, holder)) => {
-                        break;
-                    }
-                    Fault::Busy => self.refuse_waiting_calls(),
-                    fault => return Err(fault),
-                }
-                std::thread::yield_now();
+            if self.shared_file(id).lock.holder().is_some() {
+                self.lock_file(ino, id)?;
+                self.shared_file(id).lock.unlock();
             }
-            let absorbed = match self.is_deleted(ino) {
-                true => self.absorb_observations(ino, self.shared_file(id)),
-                false => self.absorb(ino, id).and_then(|()| self.flush_mapping(ino)),
-            };
-            self.shared_file(id).lock.unlock();
-            absorbed?;
         }
         Ok(())
+    }
+
+    /// Waits for the writes that were under way when the session closed.
+    pub(super) fn outwait_writers(&mut self) {
+        let started = Instant::now();
+        while self.await_writers().is_err() {
+            self.refuse_waiting_calls();
+            std::thread::yield_now();
+            if started.elapsed() > STRAGGLER_PATIENCE {
+                return self.take_over_from(|_, _| true);
+            }
+        }
+    }
+
+    fn take_over_from(&mut self, is_finished: impl Fn(&Self, Token) -> bool) {
+        for (ino, id) in self.handles.open_files() {
+            let holder =
+                self.shared_file(id).lock.holder().filter(|holder| is_finished(self, *holder));
+            if holder.is_some_and(|holder| self.take_over(ino, id, holder)) {
+                self.shared_file(id).lock.unlock();
+            }
+        }
+    }
+
+    /// At the end of a transaction. No lock is needed, since programs no longer find one open.
+    pub(super) fn absorb_all(&mut self) -> CallResult<()> {
+        self.take_over_from(|fs, holder| !fs.is_alive(holder));
+        for (ino, id) in self.handles.open_files() {
+            // Only one that stays open into the next transaction is of any use once deleted.
+            if self.is_deleted(ino) && !self.behaviour.autocommit {
+                self.absorb_observations(ino, self.shared_file(id))?;
+            } else {
+                self.absorb(ino, id)?;
+                self.flush_mapping(ino)?;
+            }
+        }
+        self.note_cache_reads();
+        self.observe_counter_reads();
+        Ok(())
+    }
+
+    /// Drops whatever of the ended transaction is left in shared memory.
+    pub(super) fn clear_open_files(&mut self) {
+        for (ino, id) in self.handles.open_files() {
+            let file = self.shared_file(id);
+            if file.modified_ns.load(Relaxed) != 0 || self.tree.changed(ino).is_some() {
+                self.outdated_entry(ino);
+            }
+            if file.buffered.load(Relaxed) != 0 {
+                let frames = self.shared.buffer.frames_of(file).map(|frame| (0, frame)).collect();
+                self.release_frames(file, frames);
+            }
+            clear_notes(file);
+        }
     }
 
     /// Lets programs read and write the file by themselves.
     pub(super) fn start_sharing(&mut self, ino: Ino, id: FileId) -> CallResult<()> {
         let file = self.shared_file(id);
         file.set_key(self.residents.pin(ino));
-        file.appended.store(false, Relaxed);
-        file.placed_end.store(0, Relaxed);
-        file.read_end.store(0, Relaxed);
-        file.eof_at.store(u64::MAX, Relaxed);
-        file.size_observed.store(false, Relaxed);
+        clear_notes(file);
+        file.guards_header.store(false, Relaxed);
+        let mut start = [0; 16];
+        if self
+            .cached_frame(ino, 0)
+            .and_then(|frame| self.shared.cache.page(frame)?.read(0, &mut start))
+            .is_some()
+        {
+            self.guard_header(ino, &start);
+        }
         self.publish_content(ino, id)
     }
 
     pub(super) fn stop_sharing(&mut self, ino: Ino, id: FileId) -> CallResult<()> {
         let file = self.shared_file(id);
         self.lock_file(ino, id)?;
-        if self.is_deleted(ino) {
+        if self.handles.is_gone(ino) || self.transaction.scope == Scope::None {
+            // There is nothing to absorb.
+        } else if self.is_deleted(ino) {
             self.absorb_observations(ino, file)?;
             self.release_frames(file, self.buffered_frames(file, file.key())?);
         } else {
@@ -243,7 +297,7 @@ impl<'a> Fs<'a> {
     }
 
     /// Needs the file's lock and an empty buffer.
-    fn publish_content(&mut self, ino: Ino, id: FileId) -> CallResult<()> {
+    pub(super) fn publish_content(&mut self, ino: Ino, id: FileId) -> CallResult<()> {
         let file = self.shared_file(id);
         file.size.store(self.tree.peek(ino)?.size, Relaxed);
         file.zero_from
@@ -271,4 +325,13 @@ impl<'a> Fs<'a> {
         }
         Ok(())
     }
+}
+
+fn clear_notes(file: &OpenFile) {
+    file.appended.store(false, Relaxed);
+    file.placed_end.store(0, Relaxed);
+    file.modified_ns.store(0, Relaxed);
+    file.read_end.store(0, Relaxed);
+    file.eof_at.store(u64::MAX, Relaxed);
+    file.size_observed.store(false, Relaxed);
 }

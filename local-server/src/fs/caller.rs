@@ -6,13 +6,13 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use faasfs_ipc::{Process, ProcessTables, Token};
-use faasfs_proto::FileKind;
 use faasfs_proto::wire::Inode;
+use faasfs_proto::{FileKind, Ino};
 use nix::errno::Errno;
 
 use super::Fs;
 use crate::error::{CallResult, require};
-use crate::tree::Tree;
+use crate::tree::{Tree, control};
 
 pub const READ: u32 = 4;
 pub const WRITE: u32 = 2;
@@ -128,8 +128,9 @@ impl Caller<'_> {
 
     /// `wanted` is made of [`READ`], [`WRITE`] and [`EXECUTE`].
     pub fn check(&self, inode: &Inode, wanted: u32) -> CallResult<()> {
+        let ino = Ino(inode.ino);
         require(
-            wanted & WRITE == 0 || !Tree::is_synthetic(faasfs_proto::Ino(inode.ino)),
+            wanted & WRITE == 0 || !Tree::is_synthetic(ino) || ino == control::TXN,
             Errno::EROFS,
         )?;
         let shift = match () {
@@ -149,6 +150,7 @@ impl Caller<'_> {
     /// Whether the caller may take `victim`'s name out of `directory`.
     pub fn check_removal(&self, directory: &Inode, victim: &Inode) -> CallResult<()> {
         self.check(directory, WRITE | EXECUTE)?;
+        require(!Tree::is_synthetic(Ino(victim.ino)), Errno::EPERM)?;
         let is_sticky = directory.mode & libc::S_ISVTX != 0;
         require(
             !is_sticky || self.acts_as_owner_of(victim) || self.acts_as_owner_of(directory),

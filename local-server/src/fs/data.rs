@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use faasfs_ipc::Target;
-use faasfs_ipc::limits::{PAGE_BYTES, PAYLOAD_BYTES};
+use faasfs_ipc::limits::PAYLOAD_BYTES;
 use faasfs_proto::limits::{BLOCK_BYTES, MAX_FILE_BYTES, MAX_READ_BYTES};
 use faasfs_proto::wire::Time;
 use faasfs_proto::{FileKind, Ino};
@@ -14,22 +14,14 @@ use rangemap::RangeSet;
 
 use super::Fs;
 use super::caller::{Caller, Capability, WRITE};
-use crate::error::{CallResult, Error, require};
+use super::handles::description_of;
+use crate::error::{CallResult, require};
 use crate::tree::Layer;
-
-const FIRST_READAHEAD_BLOCKS: u64 = 16;
-const MAX_READ_BLOCKS: u64 = MAX_READ_BYTES / BLOCK_BYTES;
-
-/// Fetches more each time that a miss comes right after the last fetch.
-#[derive(Default)]
-pub struct Readahead {
-    next_block: u64,
-    blocks: u64,
-}
 
 impl Fs<'_> {
     pub(super) fn read(
         &mut self,
+        caller: &Caller,
         target: &Target,
         offset: u64,
         len: usize,
@@ -42,72 +34,12 @@ impl Fs<'_> {
             let range = offset..wanted_end.min(size).max(offset);
             let read_end = if range.is_empty() { 0 } else { range.end };
             fs.tree.observe_extent(ino, read_end, (range.end < wanted_end).then_some(range.end))?;
-            fs.tree.observe_bytes(ino, range.clone());
+
             reply.resize((range.end - range.start) as usize, 0);
             fs.view(ino, offset, reply)?;
-            fs.read_mapped(ino, offset, reply)
+            fs.read_mapped(ino, offset, reply)?;
+            fs.observe_read(caller, description_of(target)?, ino, offset, reply)
         })
-    }
-
-    /// Copies out the transaction's bytes, leaving aside the buffer and mappings. Records no read.
-    pub(super) fn view(
-        &mut self,
-        ino: Ino,
-        mut offset: u64,
-        mut into: &mut [u8],
-    ) -> CallResult<()> {
-        while !into.is_empty() {
-            let (block, within) = (offset / BLOCK_BYTES, (offset % BLOCK_BYTES) as usize);
-            let copied =
-                match self.cached_frame(ino, block).and_then(|frame| self.shared.cache.page(frame))
-                {
-                    Some(page) => {
-                        let len = into.len().min(PAGE_BYTES - within);
-                        page.read(within, &mut into[..len]).ok_or(Error::DamagedMemory)?;
-                        len
-                    }
-                    None => {
-                        let needed = (within + into.len()).div_ceil(PAGE_BYTES) as u64;
-                        let loaded = self.load(ino, block, needed)?;
-                        let len = into.len().min(loaded.len() - within);
-                        into[..len].copy_from_slice(&loaded[within..within + len]);
-                        len
-                    }
-                };
-            offset += copied as u64;
-            into = &mut into[copied..];
-        }
-        Ok(())
-    }
-
-    /// Caches and returns a run of uncached blocks that starts at `first`.
-    fn load(&mut self, ino: Ino, first: u64, needed: u64) -> CallResult<Vec<u8>> {
-        let file_blocks = self.tree.peek(ino)?.size.div_ceil(BLOCK_BYTES);
-        let readahead = &self.handles.opened.get(&ino).ok_or(Errno::EBADF)?.readahead;
-        let ahead = if readahead.next_block == first { readahead.blocks * 4 } else { 0 };
-        // More than a part of the cache would push itself out before it is read.
-        let most = MAX_READ_BLOCKS.min(self.shared.cache.frame_count() as u64 / 4);
-        let blocks = ahead.max(FIRST_READAHEAD_BLOCKS).max(needed).min(most);
-        let limit = (first + blocks).min(file_blocks).max(first + 1);
-        let end = (first + 1..limit)
-            .find(|block| self.cached_frame(ino, *block).is_some())
-            .unwrap_or(limit);
-        self.handles.opened.entry(ino).or_default().readahead =
-            Readahead { next_block: end, blocks };
-
-        let start = first * BLOCK_BYTES;
-        let mut bytes = vec![0; (end - first) as usize * PAGE_BYTES];
-        let stored_end = self.tree.stored_size(ino)?.min(end * BLOCK_BYTES);
-        let stored = self.tree.stored_parts(ino, start..stored_end.max(start));
-        if let Some((lowest, highest)) = stored.first().zip(stored.last()) {
-            for extent in self.tree.snapshot.read(ino, lowest.start..highest.end)? {
-                let at = (extent.offset - start) as usize;
-                bytes[at..at + extent.data.len()].copy_from_slice(&extent.data);
-            }
-        }
-        self.tree.overlay(ino, start, &mut bytes)?;
-        self.install(ino, first, &bytes);
-        Ok(bytes)
     }
 
     /// A write that found the buffer full, or that may not use it.
@@ -125,13 +57,13 @@ impl Fs<'_> {
             Errno::EBADF,
         )?;
         require(offset.saturating_add(bytes.len() as u64) <= MAX_FILE_BYTES, Errno::EFBIG)?;
-        let buffer_is_full = !file.server_only.load(Relaxed);
+        let is_header = offset < BLOCK_BYTES && self.handle(target)?.is_sqlite;
+        let buffer_is_full = !file.server_only.load(Relaxed) && !is_header;
         self.with_locked_file(ino, id, |fs| {
             fs.note_placement(ino, file)?;
             let size = fs.tree.peek(ino)?.size;
             fs.zero_mapped(ino, size..offset)?;
-            fs.store(ino, offset, bytes)?;
-            fs.write_mapped(ino, offset, bytes)?;
+            fs.store_write(description_of(target)?, ino, offset, bytes)?;
             fs.note_modification(caller, ino)
         })?;
         if buffer_is_full { self.drain_buffer() } else { Ok(()) }
@@ -139,8 +71,16 @@ impl Fs<'_> {
 
     /// Puts bytes in the write set.
     pub(super) fn store(&mut self, ino: Ino, offset: u64, bytes: &[u8]) -> CallResult<()> {
-        self.evict(ino, offset..offset + bytes.len() as u64);
+        if !bytes.is_empty() {
+            let size = self.tree.peek(ino)?.size;
+            self.write_through(ino, offset, bytes, size);
+        }
         self.tree.write(ino, offset, bytes)
+    }
+
+    /// The same, and in any mapping of them.
+    pub(super) fn store_visibly(&mut self, ino: Ino, offset: u64, bytes: &[u8]) -> CallResult<()> {
+        self.store(ino, offset, bytes).and_then(|()| self.write_mapped(ino, offset, bytes))
     }
 
     fn note_modification(&mut self, caller: &Caller, ino: Ino) -> CallResult<()> {
@@ -167,6 +107,7 @@ impl Fs<'_> {
             require(self.handle(target)?.is_writable(), Errno::EINVAL)?;
         } else {
             caller.check(&inode, WRITE)?;
+            self.check_not_running(&inode)?;
         }
         require(size <= MAX_FILE_BYTES, Errno::EFBIG)?;
         self.with_file(ino, |fs| fs.resize(caller, ino, size))

@@ -6,26 +6,34 @@
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use faasfs_ipc::{Base, DescriptionId, FileId, Target};
+use faasfs_ipc::{Base, DescriptionId, FileId, Session, Target};
 use faasfs_proto::{FileKind, Ino};
 use nix::errno::Errno;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Fs;
-use super::data::Readahead;
 use super::listing::Cursor;
+use super::loading::Readahead;
 use crate::error::{CallResult, Error, Fault};
-use crate::tree::Name;
+use crate::tree::{Name, control};
 
 /// Collection waits for this much new weight at least. A handle weighs one.
 const COLLECTION_STEP: usize = 256;
 const SCAN_TRIES: usize = 4;
 
+#[derive(Default)]
 pub struct Handle {
     pub ino: Ino,
     /// As opened. The copy in shared memory is the program's to change.
     pub flags: i32,
     pub cursor: Cursor,
+    pub is_stale: bool,
+    pub is_sqlite: bool,
+    /// It is SQLite's, and went stale under a lock that makes SQLite trust its memory.
+    pub is_blind: bool,
+    was_told_stale: bool,
+    /// The offset when the explicit transaction began, if it was open then.
+    offset_at_begin: Option<u64>,
 }
 
 impl Handle {
@@ -45,6 +53,8 @@ pub struct Opened {
     pub place: Option<(Ino, Name)>,
     /// An `O_TMPFILE` that may still be given a name.
     pub is_linkable: bool,
+    /// Another instance deleted it, or the transaction that made it was aborted.
+    pub is_gone: bool,
     pub readahead: Readahead,
 }
 
@@ -75,6 +85,8 @@ pub struct Handles {
     /// Descriptions on their way through a socket.
     pub in_flight: FxHashMap<u64, DescriptionId>,
     pub last_ticket: u64,
+    /// A blind description that this transaction has closed without ever finding it stale.
+    pub closed_blind: Option<Ino>,
     description_numbers: Numbers,
     file_numbers: Numbers,
     /// What has been added since the last collection, and what that left.
@@ -92,7 +104,35 @@ impl Handles {
     }
 
     pub fn open_files(&self) -> Vec<(Ino, FileId)> {
-        self.opened.iter().filter_map(|(ino, opened)| Some((*ino, opened.file?))).collect()
+        self.opened
+            .iter()
+            .filter(|(_, opened)| !opened.is_gone)
+            .filter_map(|(ino, opened)| Some((*ino, opened.file?)))
+            .collect()
+    }
+
+    pub fn is_gone(&self, ino: Ino) -> bool {
+        self.opened.get(&ino).is_some_and(|opened| opened.is_gone)
+    }
+
+    pub fn descriptions_of(&self, ino: Ino) -> Vec<DescriptionId> {
+        self.by_id.iter().filter(|(_, handle)| handle.ino == ino).map(|(id, _)| *id).collect()
+    }
+
+    pub fn note_begin(&mut self, session: &Session) {
+        self.closed_blind = None;
+        for (id, handle) in &mut self.by_id {
+            handle.offset_at_begin = Some(session.description(*id).offset.load(Relaxed));
+        }
+    }
+
+    pub fn restore_offsets(&self, session: &Session) {
+        for (id, handle) in &self.by_id {
+            handle
+                .offset_at_begin
+                .into_iter()
+                .for_each(|offset| session.description(*id).offset.store(offset, Relaxed));
+        }
     }
 
     /// Keeps an inode open until a matching [`Fs::release_inode`].
@@ -112,7 +152,9 @@ pub fn description_of(target: &Target) -> CallResult<DescriptionId> {
 
 impl Fs<'_> {
     pub(super) fn handle(&mut self, target: &Target) -> CallResult<&mut Handle> {
-        Ok(self.handles.by_id.get_mut(&description_of(target)?).ok_or(Errno::EBADF)?)
+        let handle = self.handles.by_id.get_mut(&description_of(target)?).ok_or(Errno::EBADF)?;
+        handle.was_told_stale |= handle.is_stale;
+        if handle.is_stale { Err(Errno::ESTALE.into()) } else { Ok(handle) }
     }
 
     /// The regular file that `target` has open for I/O.
@@ -135,14 +177,15 @@ impl Fs<'_> {
 
     /// The description is garbage until it is put in a process's table.
     pub(super) fn add_handle(&mut self, ino: Ino, flags: i32) -> CallResult<DescriptionId> {
-        let does_io = flags & libc::O_PATH == 0 && self.tree.peek(ino)?.is(FileKind::Regular);
+        let is_file = flags & libc::O_PATH == 0 && self.tree.peek(ino)?.is(FileKind::Regular);
+        let does_io = is_file && !control::contains(ino);
         let id = self
             .handles
             .description_numbers
             .take()
             .and_then(DescriptionId::new)
             .ok_or(Errno::ENFILE)?;
-        self.handles.by_id.insert(id, Handle { ino, flags, cursor: Cursor::default() });
+        self.handles.by_id.insert(id, Handle { ino, flags, ..Handle::default() });
         self.handles.new_weight += 1;
         let mut file = self.handles.retain(ino).file;
         if does_io && file.is_none() {
@@ -154,8 +197,13 @@ impl Fs<'_> {
         }
         let description = self.shared.session.description(id);
         description.offset.store(0, Relaxed);
+        description.signal_owner.store(0, Relaxed);
+        description.signal.store(0, Relaxed);
         description.flags.store(flags as u32, Relaxed);
-        description.holds_locks.store(false, Relaxed);
+        for flag in [&description.holds_locks, &description.is_stale, &description.is_sqlite] {
+            flag.store(false, Relaxed);
+        }
+        description.is_control.store(is_file && !does_io, Relaxed);
         description.set_file(file.filter(|_| does_io));
         Ok(id)
     }
@@ -171,7 +219,12 @@ impl Fs<'_> {
             self.release_description_locks(ino, id);
             if self.release_inode(ino)? {
                 self.shared.session.description(id).set_file(None);
-                self.handles.by_id.remove(&id);
+                let unaware = self
+                    .handles
+                    .by_id
+                    .remove(&id)
+                    .filter(|handle| handle.is_blind && !handle.was_told_stale);
+                self.handles.closed_blind = self.handles.closed_blind.or(unaware.map(|_| ino));
                 self.handles.description_numbers.free.push_back(id.get());
             }
         }
@@ -209,6 +262,7 @@ impl Fs<'_> {
             self.handles.file_numbers.free.push_back(file.get());
         }
         self.handles.opened.remove(&ino);
+        self.outdated.remove(&ino);
         self.forget_if_orphaned(ino);
         Ok(true)
     }
@@ -218,11 +272,18 @@ impl Fs<'_> {
     }
 
     pub(super) fn forget_if_orphaned(&mut self, ino: Ino) {
-        let is_regular = self.tree.peek(ino).is_ok_and(|inode| inode.is(FileKind::Regular));
-        // A removed directory stays, as the parent of another that may still be open.
-        if is_regular && self.is_deleted(ino) && !self.handles.opened.contains_key(&ino) {
-            self.evict(ino, 0..u64::MAX);
-            self.tree.drop_orphan(ino);
+        if !self.is_deleted(ino) {
+            return;
+        }
+        match self.handles.opened.get_mut(&ino) {
+            // Once it has had a name, it can never be given another.
+            Some(opened) => opened.is_linkable = false,
+            // A removed directory stays, as the parent of another that may still be open.
+            None if self.tree.peek(ino).is_ok_and(|inode| inode.is(FileKind::Regular)) => {
+                self.evict(ino, 0..u64::MAX);
+                self.tree.drop_orphan(ino);
+            }
+            None => (),
         }
     }
 }

@@ -61,15 +61,20 @@ impl Fs<'_> {
             cursor = Cursor::default();
         }
         let weight = cursor.weight();
-        let filled =
-            self.fill(directory, &mut cursor, &mut position, capacity.min(PAYLOAD_BYTES), reply);
+        let filled = self.list_into(
+            directory,
+            &mut cursor,
+            &mut position,
+            capacity.min(PAYLOAD_BYTES),
+            reply,
+        );
         self.handles.new_weight += cursor.weight() - weight;
         self.handle(target)?.cursor = cursor;
         offset.store(position, Relaxed);
         filled
     }
 
-    fn fill(
+    fn list_into(
         &mut self,
         directory: Ino,
         cursor: &mut Cursor,

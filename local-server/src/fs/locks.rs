@@ -1,4 +1,4 @@
-//! `fcntl`, OFD and `flock` locks among the instance's processes.
+//! `fcntl`, OFD and `flock` locks.
 //!
 //! The server never blocks. A caller that has to wait sleeps on a word in the session's header
 //! and asks again. Holders close and die without a word, so a lock that is in somebody's way is
@@ -10,116 +10,19 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use faasfs_ipc::{DescriptionId, LockKind, LockScope, Target};
 use faasfs_proto::Ino;
 use nix::errno::Errno;
-use rangemap::RangeMap;
-use rustc_hash::FxHashMap;
 
 use super::Fs;
 use super::caller::Caller;
 use super::handles::description_of;
+use super::leases::LockSet;
+use super::lock_table::{Holder, Holding, Wanted};
+use super::transaction::Scope;
 use crate::error::{CallResult, require};
 use crate::futex;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-enum Holder {
-    Process(usize),
-    Description(DescriptionId),
-    Flock(DescriptionId),
-}
-
-impl Holder {
-    fn of(caller: &Caller, target: &Target, scope: LockScope) -> CallResult<Holder> {
-        Ok(match scope {
-            LockScope::Process => Holder::Process(caller.index),
-            LockScope::Description => Holder::Description(description_of(target)?),
-            LockScope::WholeFile => Holder::Flock(description_of(target)?),
-        })
-    }
-
-    fn competes_with(self, other: Holder) -> bool {
-        self != other && matches!(self, Holder::Flock(_)) == matches!(other, Holder::Flock(_))
-    }
-}
-
-#[derive(Clone)]
-struct Wanted {
-    ino: Ino,
-    holder: Holder,
-    kind: LockKind,
-    range: Range<u64>,
-}
-
-#[derive(Default)]
-pub struct Locks {
-    held: FxHashMap<Ino, FxHashMap<Holder, RangeMap<u64, LockKind>>>,
-    /// What each process is blocked on.
-    waiting: FxHashMap<usize, Wanted>,
-}
-
-impl Locks {
-    pub fn has_waiters(&self) -> bool {
-        !self.waiting.is_empty()
-    }
-
-    pub fn stop_waiting(&mut self, process: usize) {
-        self.waiting.remove(&process);
-    }
-
-    /// The lowest lock that is in the way.
-    fn obstacle(&self, wanted: &Wanted) -> Option<Wanted> {
-        let rivals = self
-            .held
-            .get(&wanted.ino)?
-            .iter()
-            .filter(|(other, _)| wanted.holder.competes_with(**other));
-        let obstacles = rivals.filter_map(|(holder, ranges)| {
-            let mut overlapping = ranges.overlapping(&wanted.range);
-            let (range, kind) =
-                overlapping.find(|(_, kind)| wanted.kind.max(**kind) == LockKind::Exclusive)?;
-            Some(Wanted { ino: wanted.ino, holder: *holder, kind: *kind, range: range.clone() })
-        });
-        obstacles.min_by_key(|obstacle| obstacle.range.start)
-    }
-
-    /// Whether waiting for `holder` would have `waiter` wait for itself.
-    fn would_deadlock(&self, waiter: Holder, holder: Holder) -> bool {
-        let next = |holder: &Holder| match holder {
-            Holder::Process(index) => {
-                let wanted = self.waiting.get(index).filter(|wanted| wanted.holder == *holder)?;
-                self.obstacle(wanted).map(|obstacle| obstacle.holder)
-            }
-            _ => None,
-        };
-        matches!(waiter, Holder::Process(_))
-            && std::iter::successors(Some(holder), next)
-                .take(self.waiting.len() + 1)
-                .any(|holder| holder == waiter)
-    }
-
-    fn set(&mut self, Wanted { ino, holder, kind, range }: Wanted) {
-        let holders = self.held.entry(ino).or_default();
-        let ranges = holders.entry(holder).or_default();
-        match kind {
-            LockKind::Unlock => ranges.remove(range),
-            _ => ranges.insert(range, kind),
-        }
-        if ranges.is_empty() {
-            self.release(ino, holder);
-        }
-    }
-
-    /// Returns whether `holder` had anything.
-    fn release(&mut self, ino: Ino, holder: Holder) -> bool {
-        let Some(holders) = self.held.get_mut(&ino) else { return false };
-        let had_any = holders.remove(&holder).is_some();
-        if holders.is_empty() {
-            self.held.remove(&ino);
-        }
-        had_any
-    }
-}
+use crate::tree::Tree;
 
 impl Fs<'_> {
-    fn wanted(
+    pub(super) fn wanted(
         &mut self,
         caller: &Caller,
         target: &Target,
@@ -128,76 +31,127 @@ impl Fs<'_> {
         range: Range<u64>,
     ) -> CallResult<Wanted> {
         require(!range.is_empty(), Errno::EINVAL)?;
-        Ok(Wanted {
-            ino: self.handle(target)?.ino,
-            holder: Holder::of(caller, target, scope)?,
-            kind,
-            range,
-        })
+        let (ino, id) = (self.handle(target)?.ino, description_of(target)?);
+        let holder = match scope {
+            LockScope::Process => Holder::Process(caller.index),
+            LockScope::Description => Holder::Description(id),
+            LockScope::WholeFile => Holder::Flock(id),
+        };
+        self.recognize_sqlite_by_lock(caller, id, &range);
+        Ok(Wanted { ino, holder, kind, range })
+    }
+
+    /// Whether other instances could want a lock on this file.
+    fn is_contestable(&self, ino: Ino) -> bool {
+        !Tree::is_synthetic(ino) && !self.tree.is_private(ino)
     }
 
     pub(super) fn lock(
         &mut self,
         caller: &Caller,
-        target: &Target,
-        scope: LockScope,
-        kind: LockKind,
-        range: Range<u64>,
+        wanted: Wanted,
         waiting: bool,
     ) -> CallResult<()> {
-        let wanted = self.wanted(caller, target, scope, kind, range)?;
-        if kind != LockKind::Unlock {
-            if let Some(obstacle) = self.live_obstacle(&wanted)? {
-                // As in Linux, converting a flock gives up the old one even if it then fails.
-                if scope == LockScope::WholeFile && self.locks.release(wanted.ino, wanted.holder) {
-                    self.wake_waiters();
-                }
-                if waiting {
-                    require(
-                        !self.locks.would_deadlock(wanted.holder, obstacle.holder),
-                        Errno::EDEADLK,
-                    )?;
-                    self.locks.waiting.insert(caller.index, wanted);
-                }
-                return Err(Errno::EAGAIN.into());
+        let Wanted { ino, holder, kind, .. } = wanted;
+        let obstacle = if kind == LockKind::Unlock { None } else { self.live_obstacle(&wanted)? };
+        if obstacle.is_some() || !self.grant(&wanted)? {
+            // As in Linux, converting a flock gives up the old one even if it then fails.
+            if holder.is_flock() {
+                self.release(ino, holder);
             }
-            match wanted.holder {
-                Holder::Process(_) => caller.process.holds_locks.store(true, Relaxed),
-                Holder::Description(id) | Holder::Flock(id) => {
-                    self.shared.session.description(id).holds_locks.store(true, Relaxed)
-                }
+            if waiting {
+                require(
+                    obstacle
+                        .is_none_or(|obstacle| !self.locks.would_deadlock(holder, obstacle.holder)),
+                    Errno::EDEADLK,
+                )?;
+                self.locks.waiting.insert(caller.index, wanted);
+            }
+            return Err(Errno::EAGAIN.into());
+        }
+        match holder {
+            _ if kind == LockKind::Unlock => (),
+            Holder::Process(_) => caller.process.holds_locks.store(true, Relaxed),
+            Holder::Description(id) | Holder::Flock(id) => {
+                self.shared.session.description(id).holds_locks.store(true, Relaxed)
             }
         }
         if waiting {
-            self.locks.stop_waiting(caller.index);
+            self.locks.waiting.remove(&caller.index);
         }
-        self.locks.set(wanted);
         if kind != LockKind::Exclusive {
             self.wake_waiters();
         }
         Ok(())
     }
 
-    pub(super) fn test_lock(
-        &mut self,
-        caller: &Caller,
-        target: &Target,
-        scope: LockScope,
-        kind: LockKind,
-        range: Range<u64>,
-        reply: &mut Vec<u8>,
-    ) -> CallResult<()> {
-        let wanted = self.wanted(caller, target, scope, kind, range)?;
-        let words =
-            self.live_obstacle(&wanted)?.map_or([LockKind::Unlock as u64, 0, 0, 0], |obstacle| {
-                let pid = match obstacle.holder {
+    /// False if another instance is in the way.
+    fn grant(&mut self, wanted: &Wanted) -> CallResult<bool> {
+        let Wanted { ino, holder, kind, .. } = *wanted;
+        if kind == LockKind::Unlock
+            || self.transaction.scope != Scope::None
+            || !self.is_contestable(ino)
+        {
+            if self.transaction.scope != Scope::None && self.is_contestable(ino) {
+                self.lease.elide(ino).add(holder.is_flock(), kind, wanted.range.clone());
+            }
+            self.locks.set(wanted.clone(), false);
+            self.lease.note_release(ino);
+            return Ok(true);
+        }
+        // This may weaken a lock, which is a release.
+        self.commit_stores()?;
+        let before = self.locks.holding(ino, holder);
+        self.locks.set(wanted.clone(), true);
+        let granted = self.lease_locks(ino).and_then(|obstacle| {
+            // Reads begin anew with each call, but mappings must be brought up to date now.
+            if obstacle.is_none() && !self.mappings.is_empty() {
+                self.exchange_mapped().inspect_err(|_| self.lease.note_release(ino))?;
+            }
+            Ok(obstacle.is_none())
+        });
+        if !matches!(granted, Ok(true)) {
+            self.locks.replace(ino, holder, before);
+        }
+        granted
+    }
+
+    pub(super) fn test_lock(&mut self, wanted: &Wanted, reply: &mut Vec<u8>) -> CallResult<()> {
+        let words = match self.live_obstacle(wanted)? {
+            Some(Wanted { holder, kind, range, .. }) => {
+                let pid = match holder {
                     Holder::Process(index) => self.pid_of(index).map_or(0, u64::from),
                     _ => u64::MAX,
                 };
-                [obstacle.kind as u64, obstacle.range.start, obstacle.range.end, pid]
-            });
+                [kind as u64, range.start, range.end, pid]
+            }
+            None => self.test_elsewhere(wanted)?.unwrap_or([LockKind::Unlock as u64, 0, 0, 0]),
+        };
         reply.extend(words.map(u64::to_ne_bytes).as_flattened());
         Ok(())
+    }
+
+    fn test_elsewhere(&mut self, wanted: &Wanted) -> CallResult<Option<[u64; 4]>> {
+        if !self.is_contestable(wanted.ino) {
+            return Ok(None);
+        }
+        let add = |set: &mut LockSet| {
+            set.add(wanted.holder.is_flock(), wanted.kind, wanted.range.clone())
+        };
+        if self.transaction.scope != Scope::None {
+            // Being told that a lock could be had needs the same proof as taking it.
+            add(self.lease.elide(wanted.ino));
+            return Ok(None);
+        }
+        let mut set = LockSet::default();
+        add(&mut set);
+        Ok(self.test_lease(wanted.ino, &set)?.map(|lock| {
+            let (kind, range) = (
+                if lock.exclusive { LockKind::Exclusive } else { LockKind::Shared },
+                lock.range.unwrap_or_default(),
+            );
+            [kind as u64, range.start, range.end.min(1 << 63), 0]
+        }))
     }
 
     fn live_obstacle(&mut self, wanted: &Wanted) -> CallResult<Option<Wanted>> {
@@ -215,30 +169,84 @@ impl Fs<'_> {
         Ok(None)
     }
 
+    /// A program may be relying on what it read under a lock that it took earlier. So that counts
+    /// as a read of the whole file, in each transaction that `is_affected`.
+    pub(super) fn observe_carried_locks(
+        &mut self,
+        is_affected: impl Fn(&Tree, Ino) -> bool,
+    ) -> CallResult<()> {
+        for ino in self.locks.files() {
+            if self.is_contestable(ino) && is_affected(self.tree, ino) {
+                self.locks.add_elided(ino, self.lease.elide(ino));
+                // A real lock keeps out all who care, for as long as one call takes.
+                if self.transaction.scope.is_shared() || !self.locks.holders(ino, true).is_empty() {
+                    self.sqlite_family(ino)
+                        .into_iter()
+                        .try_for_each(|ino| self.tree.observe_whole(ino))?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The file has changed under these locks, so what their holders remember of it is wrong.
+    pub(super) fn retire_lock_holders(&mut self, changed: Ino, real_ones_too: bool) {
+        let family = self.sqlite_family(changed);
+        let holders: Vec<_> =
+            family.iter().flat_map(|ino| self.locks.holders(*ino, !real_ones_too)).collect();
+        for holder in holders {
+            let descriptions: Vec<DescriptionId> = match holder {
+                Holder::Description(id) | Holder::Flock(id) => vec![id],
+                Holder::Process(index) => {
+                    let record = self.shared.session.process(index).into_iter();
+                    record
+                        .flat_map(|(process, tables)| process.descriptors(tables))
+                        .map(|(_, id)| id)
+                        .collect()
+                }
+            };
+            for id in descriptions {
+                if let Some(handle) =
+                    self.handles.by_id.get_mut(&id).filter(|handle| family.contains(&handle.ino))
+                {
+                    handle.is_blind |= handle.is_sqlite;
+                    self.retire(id);
+                }
+            }
+            family.iter().for_each(|ino| self.release(*ino, holder));
+        }
+    }
+
     /// On one file, or on all of them.
     pub(super) fn release_process_locks(&mut self, index: usize, ino: Option<Ino>) {
-        let files: Vec<Ino> =
-            ino.map_or_else(|| self.locks.held.keys().copied().collect(), |ino| vec![ino]);
         if ino.is_none() {
-            self.locks.stop_waiting(index);
+            self.locks.waiting.remove(&index);
         }
-        if files.into_iter().filter(|ino| self.locks.release(*ino, Holder::Process(index))).count()
-            > 0
-        {
-            self.wake_waiters();
+        for ino in ino.map_or_else(|| self.locks.files(), |ino| vec![ino]) {
+            self.release(ino, Holder::Process(index));
         }
     }
 
     pub(super) fn release_description_locks(&mut self, ino: Ino, id: DescriptionId) {
-        if self.locks.release(ino, Holder::Description(id))
-            | self.locks.release(ino, Holder::Flock(id))
-        {
+        if self.locks.any_held() {
+            self.release(ino, Holder::Description(id));
+            self.release(ino, Holder::Flock(id));
+        }
+    }
+
+    pub(super) fn release_file_locks(&mut self, ino: Ino) {
+        self.locks.holders(ino, false).into_iter().for_each(|holder| self.release(ino, holder));
+    }
+
+    fn release(&mut self, ino: Ino, holder: Holder) {
+        if self.locks.replace(ino, holder, Holding::new()).is_some() {
+            self.lease.note_release(ino);
             self.wake_waiters();
         }
     }
 
     fn wake_waiters(&self) {
-        if self.locks.has_waiters() {
+        if !self.locks.waiting.is_empty() {
             let releases = &self.shared.session.header.lock_releases;
             releases.fetch_add(1, SeqCst);
             futex::wake_all(releases);

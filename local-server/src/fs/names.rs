@@ -15,9 +15,6 @@ use super::caller::{Caller, Capability, EXECUTE, WRITE};
 use super::walk::{Intent, Last, Place, Route};
 use crate::error::{CallResult, Fault, require};
 
-/// Kept free in the root for faasfs's own use.
-const RESERVED_NAME: &[u8] = b".faasfs";
-
 impl Fs<'_> {
     pub(super) fn new_inode(&self, caller: &Caller, directory: &Inode, mut mode: u32) -> Inode {
         let is_directory = FileKind::of_mode(mode) == Some(FileKind::Directory);
@@ -53,7 +50,6 @@ impl Fs<'_> {
         let name = place.name(Errno::EEXIST)?;
         let directory = self.tree.inode(place.directory)?;
         caller.check(&directory, WRITE | EXECUTE)?;
-        require(place.directory != Ino::ROOT || name != RESERVED_NAME, Errno::EPERM)?;
         Ok((name, directory))
     }
 
@@ -108,11 +104,8 @@ impl Fs<'_> {
         require(!inode.is(FileKind::Directory), Errno::EPERM)?;
         require(inode.nlink < MAX_LINKS, Errno::EMLINK)?;
         if inode.nlink == 0 {
-            let opened = self.handles.opened.get_mut(&ino);
-            require(
-                opened.is_some_and(|opened| std::mem::take(&mut opened.is_linkable)),
-                Errno::ENOENT,
-            )?;
+            let opened = self.handles.opened.get(&ino);
+            require(opened.is_some_and(|opened| opened.is_linkable), Errno::ENOENT)?;
         }
         self.tree.bind(place.directory, name, Some(ino), Time::now())
     }

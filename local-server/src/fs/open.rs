@@ -1,5 +1,7 @@
 //! Opening and closing, and the other ways in which a process comes to hold a description.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use faasfs_ipc::limits::MAX_DESCRIPTORS;
 use faasfs_ipc::{DescriptionId, Target};
 use faasfs_proto::wire::Inode;
@@ -15,6 +17,7 @@ use super::caller::{Caller, EXECUTE, READ, WRITE};
 use super::handles::description_of;
 use super::walk::{Intent, Last, Place, Route};
 use crate::error::{CallResult, Fault, require};
+use crate::tree::control;
 
 /// `O_TMPFILE` without the `O_DIRECTORY` that is part of it.
 const TMPFILE: i32 = libc::O_TMPFILE & !O_DIRECTORY;
@@ -83,10 +86,13 @@ impl Fs<'_> {
             return Ok(ino);
         }
         check_open(caller, &inode, flags)?;
+        if flags & O_ACCMODE != O_RDONLY || has(O_TRUNC) {
+            self.check_not_running(&inode)?;
+        }
         match FileKind::of_mode(inode.mode) {
             Some(FileKind::Fifo) => return Err(Fault::StandIn(self.stand_ins.fifo(ino)?)),
             Some(FileKind::Socket) => return Err(Errno::ENXIO.into()),
-            Some(FileKind::Regular) if has(O_TRUNC) => {
+            Some(FileKind::Regular) if has(O_TRUNC) && !control::contains(ino) => {
                 self.with_file(ino, |fs| fs.resize(caller, ino, 0))?
             }
             _ => (),
@@ -97,13 +103,14 @@ impl Fs<'_> {
     pub(super) fn close(&mut self, caller: &Caller, fd: u32) -> CallResult<()> {
         let id =
             caller.process.set_descriptor(caller.tables, fd, None).flatten().ok_or(Errno::EBADF)?;
-        let handle = self.handle(&Target::of(id))?;
+        let handle = self.handles.by_id.get(&id).ok_or(Errno::EBADF)?;
         let (ino, is_path_only) = (handle.ino, handle.flags & O_PATH != 0);
         if !is_path_only {
             self.release_process_locks(caller.index, Some(ino));
         }
         // Otherwise the description's locks can wait until somebody runs into them.
-        if self.locks.has_waiters() {
+        let is_wanted = !self.locks.waiting.is_empty() || self.lease.id() != 0;
+        if is_wanted && self.shared.session.description(id).holds_locks.load(Relaxed) {
             self.collect_handles()?;
         }
         Ok(())

@@ -1,17 +1,21 @@
 //! Keeping the block cache.
 //!
 //! A cached page shows its block as the transaction sees it, apart from the write buffer. So a
-//! page is evicted before the transaction changes its block, and again if that change is undone.
+//! page is replaced when the transaction changes its block, and evicted if that change is undone.
 
 use std::ops::Range;
+use std::sync::atomic::Ordering::SeqCst;
 
 use faasfs_ipc::limits::PAGE_BYTES;
 use faasfs_ipc::{Cache, FileKey, Frame, Tag};
 use faasfs_proto::Ino;
 use faasfs_proto::limits::BLOCK_BYTES;
+use rangemap::RangeSet;
 use rustc_hash::FxHashMap;
 
-use super::Fs;
+use super::{Fs, sqlite};
+
+const DEFERRED_FILES: usize = 4096;
 
 const _: () = assert!(BLOCK_BYTES == PAGE_BYTES as u64);
 const _: () = assert!(faasfs_proto::limits::MAX_FILE_BYTES == faasfs_ipc::limits::MAX_FILE_BYTES);
@@ -30,6 +34,8 @@ pub struct Residents {
     free_keys: Vec<FileKey>,
     /// For each set, the way that eviction looks at next.
     hands: Vec<u8>,
+    /// Under the lazy policy, the blocks of each file that were cached until others changed them.
+    pub deferred: FxHashMap<Ino, RangeSet<u64>>,
 }
 
 impl Residents {
@@ -77,6 +83,9 @@ impl Fs<'_> {
 
     /// Caches the blocks in `bytes`, which start at `first_block` and are padded with zeros.
     pub(super) fn install(&mut self, ino: Ino, first_block: u64, bytes: &[u8]) {
+        if first_block == 0 {
+            self.guard_header(ino, bytes);
+        }
         for (block, bytes) in (first_block..).zip(bytes.chunks(PAGE_BYTES)) {
             if self.cached_frame(ino, block).is_some() {
                 continue;
@@ -93,6 +102,38 @@ impl Fs<'_> {
                 padded[..bytes.len()].copy_from_slice(bytes);
                 self.shared.cache.install(frame, tag, &padded);
             }
+        }
+    }
+
+    /// Before programs can see a first block that starts with `bytes`.
+    pub(super) fn guard_header(&self, ino: Ino, bytes: &[u8]) {
+        if let Some(id) = self.handles.file_of(ino).filter(|_| bytes.starts_with(sqlite::MAGIC)) {
+            self.shared.session.file(id).guards_header.store(true, SeqCst);
+        }
+    }
+
+    /// Shows `bytes` at `offset` in the cache, for a file that was `size` long. Pages that are not
+    /// cached yet are only added for an instance that may read them in a later transaction.
+    pub(super) fn write_through(&mut self, ino: Ino, offset: u64, bytes: &[u8], size: u64) {
+        let end = offset + bytes.len() as u64;
+        for block in offset / BLOCK_BYTES..end.div_ceil(BLOCK_BYTES) {
+            let start = block * BLOCK_BYTES;
+            let part = offset.max(start)..end.min(start + BLOCK_BYTES);
+            let cached = self.cached_frame(ino, block);
+            let hides_the_rest = (part.start == start || size <= start)
+                && (part.end == start + BLOCK_BYTES || size <= part.end);
+            if cached.is_none() && !(hides_the_rest && self.behaviour.autocommit) {
+                continue;
+            }
+            let mut page = [0; PAGE_BYTES];
+            if let Some(frame) = cached {
+                self.shared.cache.page(frame).map(|old| old.read(0, &mut page));
+                self.evict_frame(frame);
+            }
+            page[(part.start - start) as usize..(part.end - start) as usize].copy_from_slice(
+                &bytes[(part.start - offset) as usize..(part.end - offset) as usize],
+            );
+            self.install(ino, block, &page);
         }
     }
 
@@ -134,26 +175,36 @@ impl Fs<'_> {
         self.residents.update(tag.key(), |resident| resident.frames -= 1);
     }
 
-    /// Evicts every page that holds any of `bytes`.
-    pub(super) fn evict(&mut self, ino: Ino, bytes: Range<u64>) {
-        let Some(key) = self.residents.key(ino).filter(|_| !bytes.is_empty()) else { return };
-        let cache = self.shared.cache;
+    /// The frames that hold any of `bytes`, and their blocks.
+    fn frames_in(&self, ino: Ino, bytes: Range<u64>) -> Vec<(Frame, u64)> {
+        let Some(key) = self.residents.key(ino).filter(|_| !bytes.is_empty()) else {
+            return Vec::new();
+        };
+        let (cache, most) = (self.shared.cache, self.residents.frames(key));
         let blocks = bytes.start / BLOCK_BYTES..bytes.end.div_ceil(BLOCK_BYTES);
         // Looking a block up costs about as much as scanning a set.
         let probed =
             blocks.start..blocks.end.min(blocks.start + (cache.frame_count() / Cache::WAYS) as u64);
         let unprobed = probed.end..blocks.end;
-        for block in probed {
-            if self.residents.frames(key) == 0 {
-                return;
-            }
-            cache.find(Tag::new(key, block)).into_iter().for_each(|frame| self.evict_frame(frame));
+        let scanned = (!unprobed.is_empty()).then(|| cache.occupied()).into_iter().flatten();
+        let scanned =
+            scanned.filter(|(_, tag)| tag.key() == key && unprobed.contains(&tag.block()));
+        let found = probed.filter_map(|block| Some((cache.find(Tag::new(key, block))?, block)));
+        found.chain(scanned.map(|(frame, tag)| (frame, tag.block()))).take(most).collect()
+    }
+
+    /// Evicts every page that holds any of `bytes`.
+    pub(super) fn evict(&mut self, ino: Ino, bytes: Range<u64>) {
+        self.frames_in(ino, bytes).into_iter().for_each(|(frame, _)| self.evict_frame(frame));
+    }
+
+    /// Remembers which of these pages are cached, before they are evicted.
+    pub(super) fn defer(&mut self, ino: Ino, bytes: Range<u64>) {
+        if self.residents.deferred.len() > DEFERRED_FILES {
+            self.residents.deferred.clear();
         }
-        if !unprobed.is_empty() && self.residents.frames(key) > 0 {
-            let doomed = cache
-                .occupied()
-                .filter(|(_, tag)| tag.key() == key && unprobed.contains(&tag.block()));
-            doomed.for_each(|(frame, _)| self.evict_frame(frame));
+        for (_, block) in self.frames_in(ino, bytes) {
+            self.residents.deferred.entry(ino).or_default().insert(block..block + 1);
         }
     }
 

@@ -3,13 +3,16 @@
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
 use faasfs_ipc::{Life, Process, ProcessTables, Target, Token};
+use faasfs_proto::wire::Inode;
 use nix::errno::Errno;
 use nix::sys::signal::kill;
 use nix::unistd::Pid;
 
 use super::Fs;
+use crate::error::{CallResult, require};
 use crate::instance::Straggler;
 use crate::server::FIRST_SWEEP_AT;
+use crate::tree::control;
 
 impl<'a> Fs<'a> {
     /// The records in use, of the living and of the dead not yet swept.
@@ -56,16 +59,31 @@ impl<'a> Fs<'a> {
         let lives = self.is_running(index, process);
         if !lives {
             self.release_process_locks(index, None);
+            if process.has_mappings.load(Relaxed) {
+                self.shared.session.header.has_unmapped.store(true, Relaxed);
+            }
             process.free(tables);
         }
         lives
     }
 
+    /// A program runs from a copy, but callers count on being refused all the same.
+    pub(super) fn check_not_running(&self, inode: &Inode) -> CallResult<()> {
+        let runs_it = |(index, process, _): (usize, &Process, _)| {
+            process.program.load(Relaxed) == inode.ino && self.is_running(index, process)
+        };
+        require(inode.mode & 0o111 == 0 || !self.processes().any(runs_it), Errno::ETXTBSY)
+    }
+
     pub fn stragglers(&mut self) -> Vec<Straggler> {
         let mut stragglers = Vec::new();
         for (index, process, tables) in self.processes() {
-            let is_writable =
-                |id| self.handles.by_id.get(id).is_some_and(|handle| handle.is_writable());
+            let is_writable = |id| {
+                self.handles
+                    .by_id
+                    .get(id)
+                    .is_some_and(|handle| handle.is_writable() && !control::contains(handle.ino))
+            };
             let descriptions: Vec<_> = process.descriptors(tables).map(|(_, id)| id).collect();
             let Some(id) = descriptions.iter().find(|id| is_writable(id)) else { continue };
             if self.is_running(index, process) {

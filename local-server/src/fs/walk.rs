@@ -13,7 +13,7 @@ use nix::errno::Errno;
 use super::Fs;
 use super::caller::{Caller, EXECUTE};
 use crate::error::{CallResult, Fault, require};
-use crate::tree::Name;
+use crate::tree::{Name, control};
 
 const MAX_SYMLINKS: usize = 40;
 
@@ -116,7 +116,10 @@ impl Fs<'_> {
             };
             let is_last = rest.iter().all(|byte| *byte == b'/');
             let has_trailing_slash = !rest.is_empty();
-            let directory = self.tree.inode(here)?;
+            // The way to the control files must not need a snapshot.
+            let is_open_to_all = here == Ino::ROOT && name == control::NAME;
+            let directory =
+                self.tree.inode(if is_open_to_all { control::DIRECTORY } else { here })?;
             require(directory.is(FileKind::Directory), Errno::ENOTDIR)?;
             caller.check(&directory, EXECUTE)?;
             let stops_here = is_last && route.intent == Intent::Entry;
@@ -134,9 +137,8 @@ impl Fs<'_> {
                     self.tree.lookup(here, name)?
                 }
             };
-            if let Some(ino) =
-                found.filter(|_| !stops_here && (has_trailing_slash || target.follow))
-            {
+            let follows = !stops_here && (has_trailing_slash || target.follow);
+            if let Some(ino) = found.filter(|ino| follows && *ino != Ino::ROOT) {
                 let link = self.tree.peek(ino)?;
                 if link.is(FileKind::Symlink) {
                     symlinks += 1;

@@ -30,6 +30,8 @@ pub struct Changed {
     /// As the transaction now sees it.
     pub(super) inode: Rc<Inode>,
     pub(super) is_new: bool,
+    /// An unlinked file that was kept from an earlier transaction because it is open.
+    pub(super) is_carried: bool,
     edited: Edited,
     /// A name that is back as it was has no entry, so scratch files leave no trace.
     names: BTreeMap<Name, Rebinding>,
@@ -41,6 +43,7 @@ impl Changed {
         Changed {
             inode,
             is_new: false,
+            is_carried: false,
             edited: Edited::default(),
             names: BTreeMap::new(),
             content: None,

@@ -5,15 +5,17 @@ use std::ops::Range;
 use bytes::Bytes;
 use faasfs_proto::Ino;
 use faasfs_proto::limits::COMMIT_PART_BYTES;
-use faasfs_proto::wire::commit_reply::Outcome;
+
 use faasfs_proto::wire::mutation::Change;
-use faasfs_proto::wire::{Binding, CommitHeader, CommitPart, Extent, Inode, Mutation, Observed};
+use faasfs_proto::wire::{
+    Binding, CommitHeader, CommitPart, CommitReply, Extent, FileLocks, Inode, Mutation, Observed,
+};
 use prost::Message;
 use rustc_hash::FxHashMap;
 
 use super::reads::Observations;
 use super::spill::Spill;
-use super::{Changed, Content, Layer, Tree};
+use super::{Changed, Content, Layer, Tree, outside_counter};
 use crate::client::PartSink;
 use crate::error::Error;
 
@@ -21,28 +23,33 @@ use crate::error::Error;
 const ITEMS_PER_RECORD: usize = 1024;
 
 impl Tree {
-    /// `None`: there was nothing to write, and a reader needs no validation.
-    pub fn commit(&mut self) -> Result<Option<Outcome>, Error> {
-        if self.changes.values().all(|changed| changed.is_new && changed.is_deleted()) {
-            return Ok(None);
-        }
+    pub fn has_writes(&self) -> bool {
+        !self.changes.values().all(|changed| changed.is_new && changed.is_deleted())
+    }
+
+    pub fn commit(
+        &mut self,
+        header: CommitHeader,
+        elided: &[FileLocks],
+    ) -> Result<CommitReply, Error> {
         self.pin_observed_appends()?;
         let Tree { snapshot, changes, reads, spill, label, .. } = self;
+        let no_changes = FxHashMap::default();
+        let changes = if header.validate_only { &no_changes } else { &*changes };
         let header = CommitHeader {
             snapshot: Some(snapshot.id.clone()),
-            id: Bytes::new(),
+            lock_moment: snapshot.lock_moment,
             label: label.clone(),
-            ..Default::default()
+            ..header
         };
-        let outcome = snapshot.client.commit(header, async |header, sink| {
+        snapshot.client.commit(header, async |header, sink| {
             let part = CommitPart { header: Some(header), ..CommitPart::default() };
             let mut stream = Stream { sink, part, part_bytes: 0, spill };
-            match stream.send_all(reads, changes).await {
+            match stream.send_all(elided, reads, changes).await {
                 Err(Stop::Failed(error)) => Err(error),
                 Ok(()) | Err(Stop::NobodyListens) => Ok(()),
             }
-        })?;
-        Ok(Some(outcome))
+        })
     }
 
     /// Appends go wherever the file ends at the commit, unless the transaction could tell where
@@ -84,9 +91,17 @@ struct Stream<'a> {
 impl Stream<'_> {
     async fn send_all(
         &mut self,
+        elided: &[FileLocks],
         reads: &FxHashMap<Ino, Observations>,
         changes: &FxHashMap<Ino, Changed>,
     ) -> Result<(), Stop> {
+        for file in elided {
+            for locks in file.locks.chunks(ITEMS_PER_RECORD) {
+                let record = FileLocks { ino: file.ino, locks: locks.to_vec() };
+                self.make_room(record.encoded_len()).await?;
+                self.part.elided.push(record);
+            }
+        }
         for (ino, observations) in reads {
             self.send_observations(*ino, observations).await?;
         }
@@ -115,7 +130,7 @@ impl Stream<'_> {
             let record = Observed {
                 ino: ino.0,
                 attributes: seen.attributes,
-                times: false,
+                times: seen.times,
                 listing: seen.listing,
                 names: names
                     .by_ref()
@@ -167,7 +182,13 @@ impl Stream<'_> {
         }
         let appended_from = if content.appended { content.stored_size } else { u64::MAX };
         let mut size = content.truncated_to;
-        for (offset, len) in content.parts(Layer::Written, 0..appended_from).flat_map(pieces) {
+        let placed: Vec<_> = match content.counter_addition {
+            Some(_) => outside_counter(0..appended_from).collect(),
+            None => Vec::from_iter(Some(0..appended_from)),
+        };
+        for (offset, len) in
+            placed.into_iter().flat_map(|part| content.parts(Layer::Written, part)).flat_map(pieces)
+        {
             let data = self.written(content, offset, len)?;
             size = size.map(|size| size.max(offset + len as u64));
             self.send_mutation(ino, Change::Write(Extent { offset, data })).await?;
@@ -176,6 +197,9 @@ impl Stream<'_> {
         {
             let data = self.written(content, offset, len)?;
             self.send_mutation(ino, Change::Append(data)).await?;
+        }
+        if let Some(added @ 1..) = content.counter_addition {
+            self.send_mutation(ino, Change::AddToCounter(added)).await?;
         }
         if size.is_some_and(|size| size != changed.inode.size) {
             self.send_mutation(ino, Change::Truncate(changed.inode.size)).await?;

@@ -29,10 +29,11 @@ pub struct Content {
     pub(super) appended: bool,
     /// The end of the furthest change made at an offset that the program chose.
     pub(super) placed_end: u64,
+    pub(super) counter_addition: Option<u32>,
 }
 
 impl Content {
-    fn over(stored: &Inode) -> Content {
+    pub(super) fn over(stored: &Inode) -> Content {
         Content {
             layers: RangeMap::new(),
             slots: BTreeMap::new(),
@@ -41,6 +42,7 @@ impl Content {
             truncated_to: None,
             appended: false,
             placed_end: 0,
+            counter_addition: None,
         }
     }
 
@@ -125,7 +127,10 @@ fn slot_pieces(offset: u64, len: usize) -> impl Iterator<Item = (u64, u64, Range
 
 /// None of these touches the times or the block cache.
 impl Tree {
-    fn edit_content(&mut self, ino: Ino) -> CallResult<(&mut Inode, &mut Content, &mut Spill)> {
+    pub(super) fn edit_content(
+        &mut self,
+        ino: Ino,
+    ) -> CallResult<(&mut Inode, &mut Content, &mut Spill)> {
         self.edit(ino)?;
         let changed = self.changes.get_mut(&ino).ok_or(Error::DamagedMemory)?;
         let inode = std::rc::Rc::make_mut(&mut changed.inode);
@@ -137,6 +142,7 @@ impl Tree {
         if bytes.is_empty() {
             return Ok(());
         }
+        self.fix_counter(ino, &(offset..offset + bytes.len() as u64));
         let (inode, content, spill) = self.edit_content(ino)?;
         for (index, within, part) in slot_pieces(offset, bytes.len()) {
             let slot = *content.slots.entry(index).or_insert_with(|| spill.allocate());
@@ -173,6 +179,7 @@ impl Tree {
 
     /// `range` must not be empty.
     pub fn punch(&mut self, ino: Ino, range: Range<u64>) -> CallResult<()> {
+        self.fix_counter(ino, &range);
         let (inode, content, spill) = self.edit_content(ino)?;
         inode.data_bytes = inode.data_bytes.saturating_sub(content.known_data_bytes(&range));
         content.placed_end = content.placed_end.max(range.end);

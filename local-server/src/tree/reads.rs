@@ -3,19 +3,22 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use faasfs_proto::Ino;
+use faasfs_proto::limits::MAX_FILE_BYTES;
+use faasfs_proto::{FileKind, Ino};
+use nix::errno::Errno;
 use rangemap::RangeSet;
 
 use super::{Name, Tree};
-use crate::error::CallResult;
+use crate::error::{CallResult, Fault};
 
 #[derive(Default)]
 pub struct Observations {
     pub attributes: bool,
+    pub times: bool,
     pub listing: bool,
     pub names: BTreeSet<Name>,
     /// Whole blocks where the reads were served from the cache; see `read_end`.
-    ranges: RangeSet<u64>,
+    pub ranges: RangeSet<u64>,
     /// Nothing at or past this was read, so growth within the last block is no conflict.
     pub read_end: u64,
     pub min_size: u64,
@@ -43,9 +46,42 @@ impl Observations {
 impl Tree {
     /// `None` for an inode that no other transaction can have changed.
     pub(super) fn observations(&mut self, ino: Ino) -> Option<&mut Observations> {
-        let is_private =
-            Tree::is_synthetic(ino) || self.changes.get(&ino).is_some_and(|changed| changed.is_new);
+        let is_private = Tree::is_synthetic(ino) || self.is_private(ino);
         (!is_private).then(|| self.reads.entry(ino).or_default())
+    }
+
+    pub fn has_reads(&self) -> bool {
+        !self.reads.is_empty()
+    }
+
+    pub fn has_touched(&self, ino: Ino) -> bool {
+        self.reads.contains_key(&ino)
+    }
+
+    /// The files whose bytes or size the transaction has read.
+    pub fn files_read(&self) -> impl Iterator<Item = Ino> {
+        self.reads
+            .iter()
+            .filter(|(_, seen)| seen.read_end > 0 || seen.max_size.is_some())
+            .map(|(ino, _)| *ino)
+    }
+
+    pub fn observe_times(&mut self, ino: Ino) {
+        if let Some(observed) = self.observations(ino) {
+            observed.times = true;
+        }
+    }
+
+    /// Notes a read of all of a file's bytes.
+    pub fn observe_whole(&mut self, ino: Ino) -> CallResult<()> {
+        match self.peek(ino) {
+            Ok(inode) if inode.is(FileKind::Regular) => (),
+            Ok(_) | Err(Fault::Errno(Errno::ESTALE)) => return Ok(()),
+            Err(fault) => return Err(fault),
+        }
+        self.observe_bytes(ino, 0..MAX_FILE_BYTES);
+        self.observe_extent(ino, MAX_FILE_BYTES, None)?;
+        self.observe_size(ino)
     }
 
     pub fn observe_listing(&mut self, directory: Ino) {
@@ -57,6 +93,9 @@ impl Tree {
     /// Notes a read of some bytes within `range`. Only those that are not our own count, so this
     /// must come before any later write to them.
     pub fn observe_bytes(&mut self, ino: Ino, range: Range<u64>) {
+        if self.meets_addition(ino, &range) {
+            self.observe_counter(ino);
+        }
         for part in self.stored_parts(ino, range) {
             if let Some(observed) = self.observations(ino) {
                 observed.ranges.insert(part);

@@ -1,4 +1,4 @@
-//! The directories that stand in for the mount's missing parents.
+//! The inodes that are not stored: the mount's missing parents, and the control files.
 
 use std::rc::Rc;
 
@@ -6,7 +6,7 @@ use bytes::Bytes;
 use faasfs_proto::wire::{Inode, Time};
 use faasfs_proto::{FileKind, Ino};
 
-use super::Name;
+use super::control;
 use crate::mount::Mount;
 
 const FIRST_INO: u64 = 16;
@@ -43,13 +43,15 @@ impl Scaffold {
     }
 
     pub fn inode(&self, ino: Ino) -> Option<Rc<Inode>> {
-        self.depth_of(ino)?;
+        let mode = control::mode(ino)
+            .or(self.depth_of(ino).map(|_| FileKind::Directory as u32 | 0o555))?;
+        let is_directory = FileKind::of_mode(mode) == Some(FileKind::Directory);
         let time = Some(self.created);
         Some(Rc::new(Inode {
             ino: ino.0,
-            mode: FileKind::Directory as u32 | 0o555,
-            nlink: 3,
-            size: 1,
+            mode,
+            nlink: if is_directory { 3 } else { 1 },
+            size: is_directory.into(),
             atime: time,
             mtime: time,
             ctime: time,
@@ -58,12 +60,17 @@ impl Scaffold {
         }))
     }
 
-    pub fn entry(&self, directory: Ino) -> Option<(Name, Ino)> {
-        let depth = self.depth_of(directory)?;
-        Some((self.names.get(depth)?[..].into(), self.at_depth(depth + 1)))
+    pub fn entries(&self, directory: Ino) -> impl Iterator<Item = (&[u8], Ino)> {
+        let below = self
+            .depth_of(directory)
+            .and_then(|depth| Some((&self.names.get(depth)?[..], self.at_depth(depth + 1))));
+        control::ENTRIES.into_iter().filter(move |_| directory == control::DIRECTORY).chain(below)
     }
 
     pub fn place_of(&self, directory: Ino) -> Option<(Ino, Bytes)> {
+        if directory == control::DIRECTORY {
+            return Some((Ino::ROOT, control::NAME.into()));
+        }
         let above = self.depth_of(directory)?.checked_sub(1)?;
         Some((self.at_depth(above), self.names[above].clone()))
     }

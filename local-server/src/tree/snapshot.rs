@@ -1,15 +1,20 @@
 //! One version of the volume: a bounded cache of its inodes and names, filled from the backend.
 
+mod data;
+mod locks;
+mod versions;
+
 use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Included, Unbounded};
-use std::ops::Range;
+
 use std::rc::Rc;
 
 use bytes::Bytes;
-use faasfs_proto::wire::{self, Entry, Extent, Inode, Invalidation};
-use faasfs_proto::{Ino, PROTOCOL_VERSION};
+use faasfs_proto::Ino;
+use faasfs_proto::wire::{self, Entry, Inode};
 use rustc_hash::FxHashMap;
 
+pub use self::versions::FileUpdate;
 use super::Name;
 use crate::client::{Client, Interrupt};
 use crate::error::Error;
@@ -24,12 +29,6 @@ const INLINE_FILE_BYTES: u32 = 32 << 10;
 const ENTRIES_PER_LOOKUP: u64 = 32;
 /// After this many files were fetched one by one, listings bring small files too.
 const READS_BEFORE_INLINING: u32 = 4;
-
-/// Which cached pages a new version outdates.
-pub enum Staleness {
-    Everything,
-    Ranges(Vec<(Ino, Range<u64>)>),
-}
 
 /// Names after `after`, up to and including `through`, are all in the cache.
 struct Span {
@@ -66,6 +65,12 @@ impl Directory {
 pub struct Snapshot {
     pub(super) client: Client,
     pub(super) id: wire::Snapshot,
+    is_known: bool,
+    pub(super) lock_moment: Option<wire::LockMoment>,
+    /// Other instances' real locks at that moment, if they were all listed.
+    foreign_locks: Option<Vec<wire::FileLocks>>,
+    /// Deleted files that are still read, and the last version that had them.
+    pinned: FxHashMap<Ino, wire::Snapshot>,
     inodes: FxHashMap<Ino, Rc<Inode>>,
     directories: FxHashMap<Ino, Directory>,
     cached_bytes: usize,
@@ -79,60 +84,16 @@ impl Snapshot {
         Snapshot {
             client,
             id: wire::Snapshot { volume, history: 0, version: 0 },
+            is_known: false,
+            lock_moment: None,
+            foreign_locks: None,
+            pinned: FxHashMap::default(),
             inodes: FxHashMap::default(),
             directories: FxHashMap::default(),
             cached_bytes: 0,
             small_files_fetched: 0,
             arrived: Vec::new(),
         }
-    }
-
-    pub(super) fn advance(&mut self) -> Result<Staleness, Error> {
-        let request = wire::BeginRequest {
-            protocol_version: PROTOCOL_VERSION,
-            volume: self.id.volume.clone(),
-            cached: Some(self.id.clone()).filter(|cached| cached.history != 0),
-            ..Default::default()
-        };
-        let reply =
-            self.client.read(Interrupt::Begin, async |stub| stub.begin(request.clone()).await)?;
-        let (Some(id), Some(root)) = (reply.snapshot, reply.root) else {
-            return Err(self.client.refusal("its reply has no snapshot"));
-        };
-        self.id = id;
-        self.arrived.clear();
-        let staleness = if reply.changes_complete {
-            Staleness::Ranges(
-                reply.changes.into_iter().flat_map(|change| self.apply(change)).collect(),
-            )
-        } else {
-            self.clear();
-            Staleness::Everything
-        };
-        self.remember(root);
-        Ok(staleness)
-    }
-
-    fn apply(&mut self, change: Invalidation) -> Vec<(Ino, Range<u64>)> {
-        let ino = Ino(change.ino);
-        let was_cached = self.inodes.remove(&ino).is_some();
-        let Some(now) = change.now else {
-            self.directories.remove(&ino);
-            return vec![(ino, 0..u64::MAX)];
-        };
-        if was_cached {
-            self.remember(now);
-        }
-        if let Some(directory) = self.directories.get_mut(&ino) {
-            for binding in change.names {
-                self.cached_bytes += binding.name.len() + NAME_OVERHEAD_BYTES;
-                directory.names.insert(
-                    binding.name[..].into(),
-                    Some(Ino(binding.ino)).filter(|ino| ino.0 != 0),
-                );
-            }
-        }
-        change.ranges.into_iter().map(|range| (ino, range.into())).collect()
     }
 
     /// Call between operations, which count on what they fetched staying put.
@@ -274,42 +235,5 @@ impl Snapshot {
         *listed =
             Some(Span { after: joined.map_or_else(|| after.into(), |span| span.after), through });
         Ok(())
-    }
-
-    /// The stored bytes in `range`, which is at most one read long.
-    pub fn read(&mut self, ino: Ino, range: Range<u64>) -> Result<Vec<Extent>, Error> {
-        if range.start == 0 && range.end <= INLINE_FILE_BYTES.into() {
-            self.small_files_fetched = self.small_files_fetched.saturating_add(1);
-        }
-        let request = wire::ReadRequest {
-            snapshot: Some(self.id.clone()),
-            ino: ino.0,
-            range: Some(range.clone().into()),
-            ..Default::default()
-        };
-        let reply =
-            self.client.read(Interrupt::Reads, async |stub| stub.read(request.clone()).await)?;
-        let is_inside = |extent: &Extent| {
-            range.contains(&extent.offset) && extent.data.len() as u64 <= range.end - extent.offset
-        };
-        if !reply.extents.iter().all(is_inside) {
-            return Err(self.client.refusal("it sent bytes that were not asked for"));
-        }
-        Ok(reply.extents)
-    }
-
-    /// Some of the stored data ranges at or after `from`, and how far they are complete.
-    pub fn map_data(&mut self, ino: Ino, from: u64) -> Result<(Vec<Range<u64>>, u64), Error> {
-        if let Some(inode) = self.inode(ino)?.filter(|inode| inode.data_bytes == inode.size) {
-            return Ok((Vec::from_iter((from < inode.size).then_some(from..inode.size)), u64::MAX));
-        }
-        let request = wire::MapDataRequest { snapshot: Some(self.id.clone()), ino: ino.0, from };
-        let reply = self
-            .client
-            .read(Interrupt::Reads, async |stub| stub.map_data(request.clone()).await)?;
-        if reply.known_until <= from {
-            return Err(self.client.refusal("its map of a file made no progress"));
-        }
-        Ok((reply.data.into_iter().map(Range::from).collect(), reply.known_until))
     }
 }

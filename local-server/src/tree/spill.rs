@@ -31,6 +31,12 @@ pub struct Spill {
 }
 
 impl Spill {
+    /// A small file is kept, to spare the next transaction from making one.
+    pub fn clear(&mut self) {
+        let file = self.file.take().filter(|_| self.slots as usize <= WARM_SLOTS);
+        *self = Spill { file, ..Spill::default() };
+    }
+
     pub fn allocate(&mut self) -> Slot {
         self.free.pop().unwrap_or_else(|| {
             self.slots += 1;

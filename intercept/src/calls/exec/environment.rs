@@ -5,22 +5,23 @@ use faasfs_ipc::{InstanceAddress, Region};
 use super::arena::{Arena, List};
 use crate::context::Context;
 use crate::errno::Result;
-use crate::instance::{self, value_of};
+use crate::instance::{self, LIBRARY_PATH, SPENT_LIBRARY_PATH, value_of};
 use crate::user;
 
 const PRELOAD: &[u8] = b"LD_PRELOAD";
 /// An auditor is loaded before a program's own libraries, and a preload only after them.
 const AUDIT: &[u8] = b"LD_AUDIT";
-const LIBRARY_PATH: &[u8] = b"LD_LIBRARY_PATH";
+
 const INSTANCE: &[u8] = InstanceAddress::VARIABLE.as_bytes();
 const MOUNT: &[u8] = b"FAASFS_MOUNT";
 
 pub struct Handover {
     /// The process record that the new program is to carry on with, or zero.
     pub token: u32,
-    /// Whether the program itself says that its libraries may be on the mount.
-    pub needs_mount_to_load: bool,
-    /// Whether the working directory is there.
+    /// If the program itself says that its libraries may be on the mount, the address of a list of
+    /// folders that the loader must be told of. It may be empty.
+    pub library_path: Option<usize>,
+    /// Whether the working directory is on the mount.
     pub is_on_mount: bool,
 }
 
@@ -39,7 +40,7 @@ fn find(variables: &List, name: &[u8]) -> Result<Option<&'static [u8]>> {
 
 /// How much of the old environment [`rewrite`] copies.
 pub fn text_bytes(variables: &List) -> Result<usize> {
-    Ok([find(variables, PRELOAD)?, find(variables, AUDIT)?]
+    Ok([find(variables, PRELOAD)?, find(variables, AUDIT)?, find(variables, LIBRARY_PATH)?]
         .into_iter()
         .flatten()
         .map(<[u8]>::len)
@@ -73,12 +74,13 @@ pub fn rewrite(
     let is_on_mount = |path: &[u8]| {
         instance.strip_top(path).is_some() || handover.is_on_mount && !path.starts_with(b"/")
     };
-    let needs_audit = handover.needs_mount_to_load
+    let needs_audit = handover.library_path.is_some()
         || entries(find(variables, LIBRARY_PATH)?).any(is_on_mount)
         || entries(preload).any(|path| path.contains(&b'/') && is_on_mount(path));
     let mut added = [
         library_list(arena, PRELOAD, preload, true)?,
         library_list(arena, AUDIT, audit, needs_audit)?,
+        None,
         None,
         None,
     ];
@@ -88,9 +90,25 @@ pub fn rewrite(
     if instance.exists() {
         added[3] = Some(address_variable(context, handover.token, arena)?);
     }
+    if let Some(folders) =
+        handover.library_path.map(text).transpose()?.filter(|folders| !folders.is_empty())
+    {
+        // The loader takes this one, being the last. By its place, the new program's library knows
+        // to hide it from everybody else.
+        let own = find(variables, LIBRARY_PATH)?.unwrap_or_default();
+        added[4] = Some(arena.text(&[
+            LIBRARY_PATH,
+            b"=",
+            own,
+            if own.is_empty() { b"" } else { b":" },
+            folders,
+        ])?);
+    }
     let is_replaced = |address: &Result<usize>| {
         address.and_then(text).is_ok_and(|text| {
-            [PRELOAD, AUDIT, INSTANCE].iter().any(|name| value_of(text, name).is_some())
+            [PRELOAD, AUDIT, INSTANCE, SPENT_LIBRARY_PATH]
+                .iter()
+                .any(|name| value_of(text, name).is_some())
         })
     };
     let kept = variables.iter().filter(|address| !is_replaced(address));

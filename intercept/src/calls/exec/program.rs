@@ -50,6 +50,7 @@ pub struct Program {
     source: Source,
     /// The address of the name that it was asked for by.
     pub name: usize,
+    /// On the mount, its inode number.
     pub identity: u64,
     changes_ids: bool,
     head: [u8; HEAD_BYTES],
@@ -90,7 +91,7 @@ impl Program {
         }
         if let Some((fd, ino)) = on_mount {
             (program.source, program.identity) =
-                (Source::Mount(fd, trap.classify(fd as usize)?.ok_or(EIO)?), ino << 1);
+                (Source::Mount(fd, trap.classify(fd as usize)?.ok_or(EIO)?), ino);
         }
         let mut head = [0; HEAD_BYTES];
         program.read(0, &mut head)?;
@@ -114,7 +115,7 @@ impl Program {
             |bit, id: u32, own| status.st_mode & bit != 0 && sys::call(own, []) != Ok(id as usize);
         self.changes_ids = differs(S_ISUID, status.st_uid, __NR_getuid)
             || differs(S_ISGID, status.st_gid, __NR_getgid);
-        self.identity = (status.st_ino ^ status.st_dev.rotate_left(40)) << 1;
+        self.identity = status.st_ino ^ status.st_dev.rotate_left(40);
         Ok(0)
     }
 
@@ -229,35 +230,66 @@ impl Program {
             .then_some(b"is statically linked")
     }
 
-    /// Whether the loader may have to find libraries on the mount for it.
-    pub fn needs_mount_to_load(&self) -> bool {
-        let names_mount = || {
-            let offset = self.dynamic_value(&[DT_RPATH, DT_RUNPATH])?;
-            let strings = self.dynamic_value(&[DT_STRTAB])?;
-            let holds_strings = |segment: &Segment| {
-                segment.kind == PT_LOAD && strings.wrapping_sub(segment.address) < segment.len
-            };
-            let segment = self.segments().find(holds_strings)?;
-            let mut scratch = Scratch::new().ok()?;
-            let at = segment.offset.checked_add(strings - segment.address)?.checked_add(offset)?;
-            let len = self.read(at, &mut scratch[..PATH_BYTES]).ok()?;
-            let mut paths =
-                scratch[..len].split(|byte| *byte == 0).next()?.split(|byte| *byte == b':');
-            Some(paths.any(|path| self.is_on_mount() || instance::get().strip_top(path).is_some()))
+    /// The address of the program's own list of library folders, if any of them is on the mount.
+    /// `$ORIGIN` is filled in, since the loader would take it from the copy.
+    pub fn library_path(&self, arena: &mut Arena) -> Result<Option<usize>> {
+        let mut scratch = Scratch::new()?;
+        let (list, own_path) = scratch.split_at_mut(PATH_BYTES);
+        let Some(list) = self.run_path(list) else { return Ok(None) };
+        if !self.is_on_mount() {
+            let names_mount = list
+                .split(|byte| *byte == b':')
+                .any(|folder| instance::get().strip_top(folder).is_some());
+            return names_mount.then(|| arena.text(&[])).transpose();
+        }
+        let own_path = self.path(own_path)?;
+        let origin = &own_path[..own_path.iter().rposition(|byte| *byte == b'/').unwrap_or(0)];
+        let address = arena.end();
+        for folder in list.split(|byte| *byte == b':').filter(|folder| !folder.is_empty()) {
+            let parts: [&[u8]; 2] =
+                match folder.strip_prefix(b"$ORIGIN").or(folder.strip_prefix(b"${ORIGIN}")) {
+                    Some(rest) => [origin, rest],
+                    None => [folder, b""],
+                };
+            let separator: &[u8] = if arena.end() == address { b"" } else { b":" };
+            [separator].into_iter().chain(parts).try_for_each(|part| arena.push(part))?;
+        }
+        arena.push(&[0]).map(|()| Some(address))
+    }
+
+    fn run_path<'a>(&self, space: &'a mut [u8]) -> Option<&'a [u8]> {
+        let offset = self.dynamic_value(&[DT_RPATH, DT_RUNPATH]).filter(|_| self.is_elf())?;
+        let strings = self.dynamic_value(&[DT_STRTAB])?;
+        let holds_strings = |segment: &Segment| {
+            segment.kind == PT_LOAD && strings.wrapping_sub(segment.address) < segment.len
         };
-        self.is_elf() && names_mount() == Some(true)
+        let segment = self.segments().find(holds_strings)?;
+        let at = segment
+            .offset
+            .checked_add(strings.wrapping_sub(segment.address))?
+            .checked_add(offset)?;
+        let len = self.read(at, space).ok()?;
+        space[..len].split(|byte| *byte == 0).next()
+    }
+
+    /// Of a program on the mount.
+    fn path<'a>(&self, space: &'a mut [u8]) -> Result<&'a [u8]> {
+        let Source::Mount(_, opened) = &self.source else { return Err(EIO) };
+        let len = opened
+            .member
+            .ask(Call::PathOf, opened.id, &[])?
+            .copy_to((space.as_mut_ptr() as usize, space.len()))?;
+        Ok(&space[..len])
     }
 
     /// For a program on the mount, a memfd that holds it. Its name gives the original's path.
     pub fn into_copy(self) -> Result<Option<u32>> {
-        let Source::Mount(_, opened) = &self.source else { return Ok(None) };
+        if !self.is_on_mount() {
+            return Ok(None);
+        }
         let mut scratch = Scratch::new()?;
         let (name, path) = scratch.split_at_mut(COPY_NAME_BYTES);
-        let len = opened
-            .member
-            .ask(Call::PathOf, opened.id, &[])?
-            .copy_to((path.as_mut_ptr() as usize, PATH_BYTES))?;
-        let name = Text::of(name, &[b"faasfs:", &path[..len]])
+        let name = Text::of(name, &[b"faasfs:", self.path(path)?])
             .map_or(c"faasfs-program".as_ptr() as usize, |name| name.address());
         let create =
             |flags: u32| sys::call(__NR_memfd_create, [name, (MFD_CLOEXEC | flags) as usize]);

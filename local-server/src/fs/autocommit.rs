@@ -1,0 +1,188 @@
+//! Giving each call a transaction: the open one, or else one of its own.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use faasfs_ipc::{Call, Request, Target, Token};
+use nix::errno::Errno;
+
+use super::Fs;
+use super::caller::Caller;
+use super::handles::description_of;
+use super::transaction::{Ending, Scope};
+use crate::error::{CallResult, Error, Fault, require};
+use crate::instance::Outcome;
+use crate::settings::Notice;
+
+impl Fs<'_> {
+    pub fn perform(
+        &mut self,
+        token: Token,
+        request: &Request,
+        reply: &mut Vec<u8>,
+    ) -> CallResult<u64> {
+        let caller = &self.caller(token)?;
+        let result = self.admit(caller, request, reply);
+        // Locks are given back before the call returns, so that nobody later finds them held.
+        match self.sync_leases().and(result) {
+            Err(Fault::Fatal(error)) => {
+                let is_in_doubt =
+                    request.call == Call::Control && matches!(*error, Error::OutcomeUnknown { .. });
+                self.survive(*error)?;
+                Err(if is_in_doubt { Errno::ETIMEDOUT } else { Errno::EIO }.into())
+            }
+            result => result,
+        }
+    }
+
+    /// An instance that outlives its transactions also outlives their failures.
+    pub(super) fn survive(&mut self, error: Error) -> Result<(), Error> {
+        if !self.behaviour.autocommit || matches!(error, Error::DamagedMemory | Error::Interrupted)
+        {
+            return Err(error);
+        }
+        if self.transaction.scope != Scope::None {
+            self.transaction.is_doomed = true;
+            self.shared.session.header.set_in_transaction(false);
+        }
+        // The same failure tends to strike call after call.
+        if std::mem::replace(&mut self.reason, error.to_string()) != self.reason {
+            (self.behaviour.notify)(Notice::Failure(&error));
+        }
+        Ok(())
+    }
+
+    fn admit(
+        &mut self,
+        caller: &Caller,
+        request: &Request,
+        reply: &mut Vec<u8>,
+    ) -> CallResult<u64> {
+        let target = &request.targets[0];
+        let is_part_of_transfer = matches!(
+            request.call,
+            Call::Read { .. } | Call::Write { .. } | Call::Recover | Call::Leave { .. }
+        );
+        if !(is_part_of_transfer && self.transaction.scope == Scope::Transfer(caller.token)) {
+            self.await_transfer()?;
+        }
+        let needs_snapshot = match request.call {
+            Call::Enter => return self.enter(caller, target),
+            Call::Leave { commit } => return self.leave(caller, commit).map(|()| 0),
+            Call::Control => return self.control(target, request.payload).map(|()| 0),
+            Call::Close { .. } | Call::Send | Call::Receive { .. } | Call::Recover | Call::Sync => {
+                false
+            }
+            Call::Lock { .. } | Call::TestLock { .. } | Call::StopWaiting => false,
+            Call::Link | Call::Rename { .. } | Call::Make { .. } | Call::Remove { .. } => true,
+            _ => !self.is_control(target),
+        };
+        require(!(needs_snapshot && self.transaction.is_doomed), Errno::EIO)?;
+        if needs_snapshot && self.transaction.scope == Scope::None {
+            return self.call_alone(caller, request, reply);
+        }
+        self.call(caller, request, reply)
+    }
+
+    /// Busy while another call's transfer is under way.
+    pub(super) fn await_transfer(&mut self) -> CallResult<()> {
+        match self.transaction.scope {
+            Scope::Transfer(owner) if self.is_alive(owner) => Err(Fault::Busy),
+            Scope::Transfer(_) => Ok(self.end(Ending::Abort).map(drop)?),
+            _ => Ok(()),
+        }
+    }
+
+    fn call_alone(
+        &mut self,
+        caller: &Caller,
+        request: &Request,
+        reply: &mut Vec<u8>,
+    ) -> CallResult<u64> {
+        require(!matches!(request.call, Call::Write { .. }), Errno::EBADF)?;
+        let offset = description_of(&request.targets[0])
+            .ok()
+            .map(|id| &self.shared.session.description(id).offset);
+        let (old_offset, old_directory) =
+            (offset.map(|offset| offset.load(Relaxed)), caller.process.working_directory());
+        self.begin(Scope::Call)?;
+        let result = self.call(caller, request, reply);
+        self.transaction.is_doomed = matches!(result, Err(Fault::Fatal(_)));
+        let ended = self.end_alone(Ending::Commit);
+        if matches!(ended, Ok(true)) {
+            return result;
+        }
+        // What the call did outside the tree has to be taken back too.
+        match (request.call, offset.zip(old_offset)) {
+            (Call::Open { fd, .. }, _) if result.is_ok() => {
+                caller.process.set_descriptor(caller.tables, fd, None);
+            }
+            (Call::ChangeDirectory, _) => caller.process.set_working_directory(old_directory),
+            (Call::ReadDirectory { .. }, Some((offset, old))) => offset.store(old, Relaxed),
+            _ => (),
+        }
+        match result {
+            Err(fatal @ Fault::Fatal(_)) => Err(fatal),
+            _ => ended.and(Err(Fault::Busy)),
+        }
+    }
+
+    /// Whether it committed.
+    fn end_alone(&mut self, ending: Ending) -> CallResult<bool> {
+        let outcome = self.end(ending)?;
+        if let Outcome::Conflict(cause) = &outcome {
+            (self.behaviour.notify)(Notice::Conflict(cause));
+        }
+        Ok(outcome == Outcome::Committed)
+    }
+
+    /// An empty transaction, which commits the stores made through mappings and updates them.
+    pub(super) fn exchange_mapped(&mut self) -> CallResult<()> {
+        loop {
+            self.begin(Scope::Call)?;
+            if self.end_alone(Ending::Commit)? {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Outside a transaction, commits any stores made through mappings.
+    pub(super) fn commit_stores(&mut self) -> CallResult<()> {
+        if self.transaction.scope == Scope::None && self.has_unseen_stores()? {
+            self.exchange_mapped()
+        } else {
+            Ok(())
+        }
+    }
+
+    fn enter(&mut self, caller: &Caller, target: &Target) -> CallResult<u64> {
+        require(!self.transaction.is_doomed, Errno::EIO)?;
+        if self.transaction.scope != Scope::None {
+            return Ok(0);
+        }
+        self.handle(target)?;
+        self.begin(Scope::Transfer(caller.token))?;
+        // The new snapshot may have made it stale.
+        if let Err(fault) = self.handle(target) {
+            self.end(Ending::Abort)?;
+            return Err(fault);
+        }
+        self.transfer_start = Some(
+            description_of(target)
+                .map(|id| (id, self.shared.session.description(id).offset.load(Relaxed)))?,
+        );
+        Ok(1)
+    }
+
+    fn leave(&mut self, caller: &Caller, commit: bool) -> CallResult<()> {
+        require(self.transaction.scope == Scope::Transfer(caller.token), Errno::EIO)?;
+        let was_doomed = self.transaction.is_doomed;
+        let ended = self.end_alone(if commit { Ending::Commit } else { Ending::Abort });
+        if let Some((id, offset)) =
+            self.transfer_start.take().filter(|_| !matches!(ended, Ok(true)))
+        {
+            self.shared.session.description(id).offset.store(offset, Relaxed);
+        }
+        require(!was_doomed, Errno::EIO)?;
+        require(ended? || !commit, Errno::ECANCELED)
+    }
+}

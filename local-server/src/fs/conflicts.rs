@@ -1,0 +1,124 @@
+//! Saying why a transaction lost, and seeing that it does not lose for ever.
+
+use std::collections::BTreeSet;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::time::Duration;
+
+use faasfs_proto::Ino;
+use faasfs_proto::limits::{MAX_PRIORITY_INODES, MAX_PRIORITY_MS};
+use faasfs_proto::wire::conflict::Kind;
+use faasfs_proto::wire::{Conflict, Priority};
+
+use super::Fs;
+use crate::error::{Error, random};
+
+/// After this many losses in a row, the next transaction asks for a priority.
+const LOSSES_BEFORE_PRIORITY: u32 = 2;
+/// Added to the time that the transaction has been taking.
+const PRIORITY_MARGIN: Duration = Duration::from_millis(100);
+
+/// The losses since a transaction last ended without one.
+#[derive(Default)]
+pub struct Contention {
+    losses: u32,
+    longest: Duration,
+    inodes: BTreeSet<u64>,
+}
+
+impl Contention {
+    pub fn has_lost(&self) -> bool {
+        self.losses > 0
+    }
+
+    pub fn has_priority(&self) -> bool {
+        self.losses >= LOSSES_BEFORE_PRIORITY
+    }
+
+    pub fn note_loss(
+        &mut self,
+        conflict: &Conflict,
+        files_read: impl Iterator<Item = Ino>,
+        took: Duration,
+    ) {
+        // Losing with a priority means that others want more of its files than it has asked for.
+        let others = files_read.map(|ino| ino.0).take(if self.has_priority() {
+            MAX_PRIORITY_INODES / 2
+        } else {
+            0
+        });
+        if self.inodes.len() >= MAX_PRIORITY_INODES / 2 {
+            self.inodes.clear();
+        }
+        self.inodes.extend(others.chain([conflict.ino]).filter(|ino| *ino != 0));
+        self.losses = self.losses.saturating_add(1);
+        self.longest = self.longest.max(took);
+    }
+
+    pub fn note_end(&mut self) {
+        *self = Contention::default();
+    }
+
+    pub fn priority(&self) -> Result<Option<Priority>, Error> {
+        if !self.has_priority() {
+            return Ok(None);
+        }
+        let duration = (self.longest + PRIORITY_MARGIN).saturating_mul(self.losses);
+        Ok(Some(Priority {
+            id: random()?.max(1),
+            inodes: self.inodes.iter().copied().collect(),
+            duration_ms: duration.as_millis().min(MAX_PRIORITY_MS.into()) as u32,
+        }))
+    }
+}
+
+pub fn quoted(path: &[u8]) -> String {
+    format!("{:?}", OsStr::from_bytes(path))
+}
+
+impl Fs<'_> {
+    /// A path by which the instance reached `ino`. Slow: for messages only.
+    pub(super) fn path_for_people(&mut self, ino: Ino) -> Vec<u8> {
+        let place = self.handles.opened.get(&ino).and_then(|opened| opened.place.clone());
+        let path = match place.or_else(|| self.tree.find_name(ino)) {
+            Some((directory, name)) => {
+                self.tree.path_of(directory).map(|path| [&path[..], b"/", &name].concat()).ok()
+            }
+            None if ino == Ino::ROOT => Some(self.tree.mount.path.clone()),
+            None => self
+                .tree
+                .peek(ino)
+                .ok()
+                .filter(|inode| inode.parent != 0)
+                .and_then(|_| self.tree.path_of(ino).ok()),
+        };
+        path.unwrap_or_else(|| format!("inode {}", ino.0).into_bytes())
+    }
+
+    pub(super) fn explain(&mut self, conflict: &Conflict) -> String {
+        let mut path = self.path_for_people(Ino(conflict.ino));
+        if conflict.kind() == Kind::Name {
+            path.extend([b"/", &conflict.name[..]].concat());
+        }
+        let (path, range) = (quoted(&path), conflict.range.unwrap_or_default());
+        let cause = match conflict.kind() {
+            Kind::Attributes => format!("{path} was removed, moved or had its attributes changed"),
+            Kind::Times => format!("the times of {path} changed"),
+            Kind::Listing => format!("the listing of {path} changed"),
+            Kind::Name => format!("the name {path} was made, removed or moved"),
+            Kind::Bytes => {
+                format!("bytes {}-{} of {path} changed", range.start, range.end.saturating_sub(1))
+            }
+            Kind::Size => format!("the size of {path} changed"),
+            Kind::Lock => format!("another instance held a lock on {path}"),
+            Kind::InodeTaken => "another instance chose the same inode number".into(),
+            Kind::Barred | Kind::LeaseLost | Kind::Unspecified => {
+                "the backend refused the commit".into()
+            }
+        };
+        match conflict.version {
+            0 => cause,
+            version => format!("{cause} in version {version}"),
+        }
+    }
+}

@@ -1,0 +1,78 @@
+//! Fetching the stored bytes of files.
+
+use std::ops::Range;
+
+use faasfs_proto::Ino;
+use faasfs_proto::wire::{self, MapDataRequest, ReadRequest};
+
+use super::{INLINE_FILE_BYTES, Snapshot};
+use crate::client::Interrupt;
+use crate::error::Error;
+
+impl Snapshot {
+    fn version_of(&self, ino: Ino) -> Option<wire::Snapshot> {
+        Some(self.pinned.get(&ino).unwrap_or(&self.id).clone())
+    }
+
+    /// Fetches `ranges`, which are in order and together at most one read long. Calls `found`
+    /// with the index of the range, the offset and the bytes of each part that is not a hole.
+    pub fn read(
+        &mut self,
+        ino: Ino,
+        ranges: &[Range<u64>],
+        mut found: impl FnMut(usize, u64, &[u8]),
+    ) -> Result<(), Error> {
+        let Some((first, more)) = ranges.split_first() else { return Ok(()) };
+        if first.start == 0 && first.end <= INLINE_FILE_BYTES.into() {
+            self.small_files_fetched = self.small_files_fetched.saturating_add(1);
+        }
+        let request = ReadRequest {
+            snapshot: self.version_of(ino),
+            ino: ino.0,
+            range: Some(first.clone().into()),
+            more: more.iter().cloned().map(Into::into).collect(),
+        };
+        let reply =
+            self.client.read(Interrupt::Reads, async |stub| stub.read(request.clone()).await)?;
+        for extent in reply.extents {
+            let index = ranges.partition_point(|range| range.end <= extent.offset);
+            match ranges.get(index).filter(|range| range.start <= extent.offset) {
+                Some(range) if extent.data.len() as u64 <= range.end - extent.offset => {
+                    found(index, extent.offset, &extent.data)
+                }
+                _ => return Err(self.client.refusal("it sent bytes that were not asked for")),
+            }
+        }
+        Ok(())
+    }
+
+    /// Fetches `range` into `bytes`, which are zeros, start at `start` and reach past its end.
+    pub fn read_into(
+        &mut self,
+        ino: Ino,
+        range: Range<u64>,
+        start: u64,
+        bytes: &mut [u8],
+    ) -> Result<(), Error> {
+        self.read(ino, &[range], |_, offset, data| {
+            bytes[(offset - start) as usize..][..data.len()].copy_from_slice(data)
+        })
+    }
+
+    /// Some of the stored data ranges at or after `from`, and how far they are complete.
+    pub fn map_data(&mut self, ino: Ino, from: u64) -> Result<(Vec<Range<u64>>, u64), Error> {
+        if !self.pinned.contains_key(&ino)
+            && let Some(inode) = self.inode(ino)?.filter(|inode| inode.data_bytes == inode.size)
+        {
+            return Ok((Vec::from_iter((from < inode.size).then_some(from..inode.size)), u64::MAX));
+        }
+        let request = MapDataRequest { snapshot: self.version_of(ino), ino: ino.0, from };
+        let reply = self
+            .client
+            .read(Interrupt::Reads, async |stub| stub.map_data(request.clone()).await)?;
+        if reply.known_until <= from {
+            return Err(self.client.refusal("its map of a file made no progress"));
+        }
+        Ok((reply.data.into_iter().map(Range::from).collect(), reply.known_until))
+    }
+}

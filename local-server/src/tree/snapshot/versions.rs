@@ -1,0 +1,131 @@
+//! Moving the snapshot from one version to another.
+
+use std::ops::Range;
+
+use faasfs_proto::wire::{BeginReply, BeginRequest, Extent, Invalidation};
+use faasfs_proto::{Ino, PROTOCOL_VERSION};
+
+use super::{Directory, NAME_OVERHEAD_BYTES, Snapshot, Span};
+use crate::client::Interrupt;
+use crate::error::Error;
+use crate::tree::Name;
+
+/// How a file differs in a new version.
+pub struct FileUpdate {
+    pub ino: Ino,
+    pub ranges: Vec<Range<u64>>,
+    pub pushed: Vec<Extent>,
+    pub is_gone: bool,
+    /// Whether another instance changed its bytes or its size.
+    pub by_others: bool,
+}
+
+impl FileUpdate {
+    pub fn whole(ino: Ino, is_gone: bool) -> FileUpdate {
+        FileUpdate {
+            ino,
+            ranges: Vec::from_iter(Some(0..u64::MAX)),
+            pushed: Vec::new(),
+            is_gone,
+            by_others: true,
+        }
+    }
+}
+
+impl Snapshot {
+    /// Whether the cache is of some known version.
+    pub fn exists(&self) -> bool {
+        self.is_known
+    }
+
+    pub fn forget(&mut self) {
+        self.is_known = false;
+        self.clear();
+    }
+
+    pub fn begin(&mut self, request: BeginRequest) -> Result<BeginReply, Error> {
+        let request = BeginRequest {
+            protocol_version: PROTOCOL_VERSION,
+            volume: self.id.volume.clone(),
+            cached: self.is_known.then(|| self.id.clone()),
+            ..request
+        };
+        self.client.read(Interrupt::Begin, async |stub| stub.begin(request.clone()).await)
+    }
+
+    /// Returns the files that differ, or `None` if any may.
+    pub fn advance(
+        &mut self,
+        reply: BeginReply,
+        is_own: bool,
+    ) -> Result<Option<Vec<FileUpdate>>, Error> {
+        let (Some(id), Some(root)) = (reply.snapshot, reply.root) else {
+            return Err(self.client.refusal("its reply has no snapshot"));
+        };
+        let is_continuous = reply.changes_complete && self.is_known;
+        (self.id, self.is_known) = (id, true);
+        self.lock_moment = reply.lock_moment;
+        self.foreign_locks = reply.locks_complete.then_some(reply.locks);
+        self.arrived.clear();
+        let updates = is_continuous
+            .then(|| reply.changes.into_iter().map(|change| self.apply(change, is_own)).collect());
+        if !is_continuous {
+            self.clear();
+        }
+        self.remember(root);
+        Ok(updates)
+    }
+
+    fn apply(&mut self, change: Invalidation, is_own: bool) -> FileUpdate {
+        let ino = Ino(change.ino);
+        let Some(now) = change.now else {
+            self.inodes.remove(&ino);
+            self.directories.remove(&ino);
+            return FileUpdate::whole(ino, true);
+        };
+        if is_own || !change.pushed.is_empty() || self.inodes.contains_key(&ino) {
+            self.remember(now);
+        }
+        if let Some(directory) = self.directories.get_mut(&ino) {
+            for binding in change.names {
+                let found = Some(Ino(binding.ino)).filter(|ino| ino.0 != 0);
+                if directory.names.insert(binding.name[..].into(), found).is_none() {
+                    self.cached_bytes += binding.name.len() + NAME_OVERHEAD_BYTES;
+                }
+            }
+        }
+        let ranges = change.ranges.into_iter().map(Range::from).collect();
+        FileUpdate {
+            ino,
+            ranges,
+            pushed: change.pushed,
+            is_gone: false,
+            by_others: change.content_changed,
+        }
+    }
+
+    /// Caches the whole of a directory that this instance has just made.
+    pub(in crate::tree) fn learn_directory<'a>(
+        &mut self,
+        ino: Ino,
+        names: impl Iterator<Item = (&'a Name, Option<Ino>)>,
+    ) {
+        let mut directory = Directory {
+            listed: Some(Span { after: Name::default(), through: None }),
+            ..Directory::default()
+        };
+        directory.names.extend(names.map(|(name, ino)| (name.clone(), ino)));
+        self.cached_bytes +=
+            directory.names.keys().map(|name| name.len() + NAME_OVERHEAD_BYTES).sum::<usize>();
+        self.directories.insert(ino, directory);
+    }
+
+    /// Keeps reading this file's bytes from the present version, whatever comes after.
+    pub(in crate::tree) fn pin(&mut self, ino: Ino) {
+        self.pinned.insert(ino, self.id.clone());
+    }
+
+    pub(in crate::tree) fn unpin(&mut self, ino: Ino) {
+        self.pinned.remove(&ino);
+    }
+}
