@@ -20,7 +20,8 @@ use std::{env, fs, io, iter};
 
 use faasfs_local_server::{Attempt, Config, Dial, Instance, Outcome, Straggler};
 use faasfs_proto::limits::MAX_LABEL_BYTES;
-use nix::unistd::Pid;
+use nix::fcntl::{FcntlArg, fcntl};
+use nix::unistd::{Pid, close};
 
 use crate::args::{RunOptions, Source, resolve_existing};
 use crate::backends::Backends;
@@ -39,6 +40,7 @@ const MAX_NAMED_STRAGGLERS: usize = 10;
 pub fn run(options: RunOptions) -> Result<Status, Failure> {
     let signals = Signals::take_over(options.timeout).context("cannot handle signals")?;
     tree::adopt_orphans();
+    grow_descriptor_table();
     choose_temporary_folder(&options.mount);
     let config = configure(&options)?;
     let library = library::unpack(&options.mount)?;
@@ -56,6 +58,14 @@ pub fn run(options: RunOptions) -> Result<Status, Failure> {
     let result = run.until_settled(&mut instance);
     drop(instance);
     run.finish(result)
+}
+
+/// The local server takes descriptors just below 1024. Once a process has threads, growing its
+/// table that far waits for a grace period in the kernel, which is longer than an empty run.
+fn grow_descriptor_table() {
+    if let Ok(high) = fcntl(io::stderr(), FcntlArg::F_DUPFD_CLOEXEC(1000)) {
+        let _ = close(high);
+    }
 }
 
 /// A TMPDIR on the mount is meant for CMD. This process cannot see it, and needs one on the host.
