@@ -1,6 +1,7 @@
 //! The command line. A setting comes from its flag, else from `FAASFS_<NAME>`, else from its
 //! default; an empty variable counts as unset.
 
+mod flags;
 mod paths;
 mod units;
 
@@ -10,9 +11,13 @@ use std::fmt::Display;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use faasfs_local_server::{MAX_CACHE_BYTES, MIN_CACHE_BYTES};
+use faasfs_local_server::{
+    Behaviour, CachePolicy, MAX_CACHE_BYTES, MAX_LEASE, MIN_CACHE_BYTES, MIN_LEASE,
+};
 use faasfs_proto::{Address, limits};
 
+pub use flags::{Arguments, Subcommand};
+use flags::{InstanceFlags, RunFlags, ServeFlags, VolumeFlags};
 pub use paths::resolve_existing;
 
 use crate::status::{Context, Failure};
@@ -23,86 +28,32 @@ const DEFAULT_RETRIES: u32 = 100;
 const DEFAULT_CACHE_BYTES: u64 = 256 << 20;
 const DEFAULT_BACKEND_IDLE: Duration = Duration::from_secs(10);
 
-const VARIABLES_HELP: &str =
-    "Each option can also be set by a variable: --store by FAASFS_STORE, and so on.";
-
-#[derive(clap::Parser)]
-#[command(name = "faasfs", version, about, args_override_self = true)]
-pub struct Arguments {
-    #[command(subcommand)]
-    pub subcommand: Subcommand,
-}
-
-#[derive(clap::Subcommand)]
-pub enum Subcommand {
-    /// Run a command and all its descendants as one transaction
-    #[command(after_help = VARIABLES_HELP)]
-    Run(RunFlags),
-    /// Run a backend in the foreground
-    #[command(after_help = VARIABLES_HELP)]
-    Serve(ServeFlags),
-    #[command(hide = true)]
-    OnDemandBackend { store: PathBuf },
-    #[command(hide = true)]
-    Exec {
-        #[arg(long)]
-        directory: Option<PathBuf>,
-        program: OsString,
-        arguments: Vec<OsString>,
-    },
-}
-
-#[derive(clap::Args)]
-pub struct RunFlags {
-    /// The folder that holds the data; a backend for it starts on demand
-    /// [default: $XDG_DATA_HOME/faasfs]
-    #[arg(long, value_name = "DIR", conflicts_with = "backend")]
-    store: Option<OsString>,
-    /// A running backend instead: http://HOST:PORT or unix:PATH; of a list, the first that answers
-    #[arg(long, value_name = "URL[,URL...]")]
-    backend: Option<OsString>,
-    /// An independent tree [default: default]
-    #[arg(long, value_name = "NAME")]
-    volume: Option<OsString>,
-    /// Where the tree appears; it need not exist on the host [default: /mnt/faasfs]
-    #[arg(long, value_name = "PATH")]
-    mount: Option<OsString>,
-    /// Re-runs after a conflict; with 0, input and output stream directly [default: 100]
-    #[arg(long, value_name = "N")]
-    retries: Option<OsString>,
-    /// Kill the process tree and abort after this long, such as 90, 1.5s or 2m [default: none]
-    #[arg(long, value_name = "SECS")]
-    timeout: Option<OsString>,
-    /// Memory for cached blocks, such as 512M [default: 256M]
-    #[arg(long, value_name = "SIZE")]
-    cache_size: Option<OsString>,
-    /// The command and its arguments; exit status 0 commits, any other aborts
-    #[arg(value_name = "CMD", required = true, trailing_var_arg = true)]
-    command: Vec<OsString>,
-}
-
-#[derive(clap::Args)]
-pub struct ServeFlags {
-    /// The folder that holds the data [default: $XDG_DATA_HOME/faasfs]
-    #[arg(long, value_name = "DIR")]
-    store: Option<OsString>,
-    /// A loopback HOST:PORT or unix:PATH; may be repeated; port 0 picks a free port
-    #[arg(long, value_name = "ADDR")]
-    listen: Vec<OsString>,
-}
-
 pub enum Source {
     Store(PathBuf),
     Backends(Vec<Address>),
 }
 
-pub struct RunOptions {
+pub struct VolumeOptions {
     pub source: Source,
-    pub volume: String,
+    pub name: String,
+}
+
+pub struct InstanceOptions {
+    pub volume: VolumeOptions,
     pub mount: PathBuf,
+    pub cache_bytes: u64,
+    pub cache_policy: CachePolicy,
+    pub validate_times: bool,
+    pub lease: Duration,
+    pub verbose: bool,
+    pub autocommit: bool,
+}
+
+pub struct RunOptions {
+    pub instance: InstanceOptions,
+    /// Zero under autocommit, where what a run has done cannot be taken back.
     pub retries: u32,
     pub timeout: Option<Duration>,
-    pub cache_bytes: u64,
     pub program: OsString,
     pub arguments: Vec<OsString>,
 }
@@ -112,22 +63,45 @@ pub struct ServeOptions {
     pub listen: Vec<Address>,
 }
 
-impl RunFlags {
-    pub fn resolve(self) -> Result<RunOptions, Failure> {
-        let mut command = self.command.into_iter();
-        Ok(RunOptions {
+impl VolumeFlags {
+    pub fn resolve(self) -> Result<VolumeOptions, Failure> {
+        Ok(VolumeOptions {
             source: source(self.store, self.backend)?,
-            volume: setting(self.volume, "volume", text(volume))?.unwrap_or(DEFAULT_VOLUME.into()),
+            name: setting(self.volume, "volume", text(volume))?.unwrap_or(DEFAULT_VOLUME.into()),
+        })
+    }
+}
+
+impl InstanceFlags {
+    pub fn resolve(self, autocommit: bool) -> Result<InstanceOptions, Failure> {
+        Ok(InstanceOptions {
+            volume: self.volume.resolve()?,
             mount: match setting(self.mount, "mount", paths::mount)? {
                 Some(mount) => mount,
                 None => paths::mount(DEFAULT_MOUNT.as_ref()).context(DEFAULT_MOUNT)?,
             },
-            retries: setting(self.retries, "retries", text(units::count))?
-                .unwrap_or(DEFAULT_RETRIES),
-            timeout: setting(self.timeout, "timeout", text(units::duration))?
-                .filter(|timeout| !timeout.is_zero()),
             cache_bytes: setting(self.cache_size, "cache-size", text(cache_size))?
                 .unwrap_or(DEFAULT_CACHE_BYTES),
+            cache_policy: setting(self.cache_policy, "cache-policy", text(str::parse))?
+                .unwrap_or_default(),
+            validate_times: switch(self.validate_times, "validate-times")?,
+            lease: setting(self.lease, "lease", text(lease))?.unwrap_or(Behaviour::default().lease),
+            verbose: switch(self.verbose, "verbose")?,
+            autocommit,
+        })
+    }
+}
+
+impl RunFlags {
+    pub fn resolve(self) -> Result<RunOptions, Failure> {
+        let autocommit = switch(self.autocommit, "autocommit")?;
+        let retries = setting(self.retries, "retries", text(units::count))?;
+        let mut command = self.command.into_iter();
+        Ok(RunOptions {
+            instance: self.instance.resolve(autocommit)?,
+            retries: if autocommit { 0 } else { retries.unwrap_or(DEFAULT_RETRIES) },
+            timeout: setting(self.timeout, "timeout", text(units::duration))?
+                .filter(|timeout| !timeout.is_zero()),
             program: command.next().unwrap_or_default(),
             arguments: command.collect(),
         })
@@ -172,6 +146,10 @@ fn setting<T>(
     variable(&name).map(|value| parse(&value)).transpose().context(&name)
 }
 
+fn switch(flag: Option<OsString>, name: &str) -> Result<bool, Failure> {
+    Ok(setting(flag, name, text(units::boolean))?.unwrap_or(false))
+}
+
 fn text<T, E: Display>(parse: fn(&str) -> Result<T, E>) -> impl Fn(&OsStr) -> Result<T, String> {
     move |value| parse(value.to_str().ok_or("it is not UTF-8")?).map_err(|error| error.to_string())
 }
@@ -212,6 +190,14 @@ fn volume(name: &str) -> Result<String, String> {
         return Err(format!("a volume's name has 1 to {most} bytes and no control characters"));
     }
     Ok(name.into())
+}
+
+fn lease(text: &str) -> Result<Duration, String> {
+    let lease = units::duration(text)?;
+    if !(MIN_LEASE..=MAX_LEASE).contains(&lease) {
+        return Err(format!("'{text}' is not between {MIN_LEASE:?} and {MAX_LEASE:?}"));
+    }
+    Ok(lease)
 }
 
 fn cache_size(text: &str) -> Result<u64, String> {

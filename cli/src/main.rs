@@ -2,10 +2,13 @@
 
 mod args;
 mod backends;
+mod control;
 mod exec;
+mod instance;
 mod library;
 mod run;
 mod serve;
+mod stats;
 mod status;
 mod store;
 mod sys;
@@ -38,6 +41,10 @@ fn dispatch(subcommand: Subcommand) -> Result<Status, Failure> {
             library::refuse_if_preloaded("serve")?;
             serve::in_foreground(flags.resolve()?).map(|()| Status::SUCCESS)
         }
+        Subcommand::Begin => control::send("begin"),
+        Subcommand::Commit => control::send("commit"),
+        Subcommand::Abort => control::send("abort"),
+        Subcommand::Stats(flags) => stats::show(flags.volume.resolve()?, flags.json),
         Subcommand::OnDemandBackend { store } => serve::on_demand(&store).map(|()| Status::SUCCESS),
         Subcommand::Exec { directory, program, arguments } => {
             Err(exec::replace_self(directory.as_deref(), &program, &arguments))

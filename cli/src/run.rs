@@ -12,45 +12,42 @@ mod supervise;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileTypeExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Command;
-use std::sync::Arc;
-use std::time::Instant;
-use std::{env, fs, io, iter};
+use std::time::{Duration, Instant};
+use std::{fs, io, iter};
 
-use faasfs_local_server::{Attempt, Config, Dial, Instance, Outcome, Straggler};
-use faasfs_proto::limits::MAX_LABEL_BYTES;
-use nix::fcntl::{FcntlArg, fcntl};
-use nix::unistd::{Pid, close};
+use faasfs_local_server::{Attempt, Instance, Outcome, Straggler};
+use nix::unistd::Pid;
 
-use crate::args::{RunOptions, Source, resolve_existing};
-use crate::backends::Backends;
+use crate::args::RunOptions;
 use crate::status::{Context, Failure, Status, say};
-use crate::store::OnDemand;
-use crate::{exec, library, tree};
+use crate::{exec, instance, library, tree};
 use guard::Guard;
 use input::Input;
 use output::Output;
-use signals::Signals;
+use signals::{Signals, Timeout};
 use supervise::{End, supervise};
 
 /// How many stragglers are named before the rest are only counted.
 const MAX_NAMED_STRAGGLERS: usize = 10;
 
 pub fn run(options: RunOptions) -> Result<Status, Failure> {
-    let signals = Signals::take_over(options.timeout).context("cannot handle signals")?;
+    let aftermath = instance::aftermath(&options.instance);
+    let timeout = options.timeout.map(|after| Timeout { after, aftermath });
+    let signals = Signals::take_over(timeout).context("cannot handle signals")?;
     tree::adopt_orphans();
-    grow_descriptor_table();
-    choose_temporary_folder(&options.mount);
-    let config = configure(&options)?;
-    let library = library::unpack(&options.mount)?;
+    let words = iter::once(&options.program).chain(&options.arguments);
+    let label = words.map(|word| word.as_bytes()).collect::<Vec<_>>().join(&b' ');
+    let config = instance::configure(&options.instance, label)?;
+    let library = library::unpack(&options.instance.mount)?;
     let mut instance =
         signals.interruptible(|| Instance::start(config), |stop| stop.conclude(None))??;
 
     let mut run = Run {
         input: Input::new(&options).context("cannot prepare standard input")?,
         output: Output::new(&options),
-        guard: Guard::new(&options.mount),
+        guard: Guard::new(&options.instance.mount),
         signals,
         library,
         options,
@@ -58,48 +55,6 @@ pub fn run(options: RunOptions) -> Result<Status, Failure> {
     let result = run.until_settled(&mut instance);
     drop(instance);
     run.finish(result)
-}
-
-/// The local server takes descriptors just below 1024. Once a process has threads, growing its
-/// table that far waits for a grace period in the kernel, which is longer than an empty run.
-fn grow_descriptor_table() {
-    if let Ok(high) = fcntl(io::stderr(), FcntlArg::F_DUPFD_CLOEXEC(1000)) {
-        let _ = close(high);
-    }
-}
-
-/// A TMPDIR on the mount is meant for CMD. This process cannot see it, and needs one on the host.
-fn choose_temporary_folder(mount: &Path) {
-    let mut folders = [env::temp_dir(), "/tmp".into(), "/var/tmp".into()].into_iter();
-    let on_host = |path: &PathBuf| path.is_absolute() && !resolve_existing(path).starts_with(mount);
-    if let Some(folder) = folders.find(on_host) {
-        let _ = tempfile::env::override_temp_dir(&folder);
-    }
-}
-
-fn configure(options: &RunOptions) -> Result<Config, Failure> {
-    let backend: Arc<dyn Dial> = match &options.source {
-        Source::Store(store) if store.starts_with(&options.mount) => {
-            return Err(Failure::new(format_args!(
-                "the store {} is inside the mount {}; move one of them",
-                store.display(),
-                options.mount.display()
-            )));
-        }
-        Source::Store(store) => Arc::new(OnDemand::new(store.clone())),
-        Source::Backends(addresses) => Arc::new(Backends(addresses.clone())),
-    };
-    let words = iter::once(&options.program).chain(&options.arguments);
-    let mut label = words.map(|word| word.as_bytes()).collect::<Vec<_>>().join(&b' ');
-    label.truncate(MAX_LABEL_BYTES);
-    Ok(Config {
-        backend,
-        volume: options.volume.clone(),
-        mount: options.mount.clone(),
-        cache_bytes: options.cache_bytes,
-        label,
-        behaviour: Default::default(),
-    })
 }
 
 struct Run {
@@ -114,7 +69,10 @@ struct Run {
 enum Verdict {
     /// Success means that the transaction committed.
     Settled(Status),
-    Conflict(String),
+    Conflict {
+        cause: String,
+        has_priority: bool,
+    },
 }
 
 impl Run {
@@ -122,15 +80,24 @@ impl Run {
         let mut retries = 0;
         loop {
             let started = Instant::now();
-            let cause = match self.attempt(instance.attempt()?)? {
+            let (cause, has_priority) = match self.attempt(instance.attempt()?)? {
                 Verdict::Settled(status) => return Ok(status),
-                Verdict::Conflict(cause) => cause,
+                Verdict::Conflict { cause, has_priority } => (cause, has_priority),
             };
             if let Some(reason) = self.reason_not_to_retry(retries) {
-                let message = format_args!("conflict: {cause}; nothing was committed, {reason}");
+                let aftermath = instance::aftermath(&self.options.instance);
+                let message = format_args!("conflict: {cause}; {aftermath}, {reason}");
                 return Err(Failure::with_status(Status::CONFLICT, message));
             }
-            let pause = backoff::pause(retries, started.elapsed(), &mut fastrand::Rng::new());
+            if self.options.instance.verbose {
+                let (retry, most) = (retries + 1, self.options.retries);
+                say(format_args!("conflict: {cause}; retry {retry} of {most}"));
+            }
+            let pause = if has_priority {
+                Duration::ZERO
+            } else {
+                backoff::pause(retries, started.elapsed(), &mut fastrand::Rng::new())
+            };
             if let Some(stop) = self.signals.sleep(pause).context("cannot wait")? {
                 tree::kill_all();
                 return stop.conclude(None);
@@ -140,6 +107,9 @@ impl Run {
     }
 
     fn reason_not_to_retry(&self, retries: u32) -> Option<String> {
+        if self.options.instance.autocommit {
+            return Some("and under --autocommit the command is not run again".into());
+        }
         if retries == self.options.retries {
             return Some(format!("and the retries ({retries}) ran out"));
         }
@@ -155,18 +125,31 @@ impl Run {
             tree::kill_all();
         }
         let held = self.output.collect_rest();
-        let end = self.guard.check().and(end).and_then(|end| held.map(|()| end));
+        let aftermath = instance::aftermath(&self.options.instance);
+        let end = self.guard.check(aftermath).and(end).and_then(|end| held.map(|()| end));
 
         let ended = match end {
             Ok(End::Exited(Status::SUCCESS)) => attempt.commit(),
+            Ok(End::Exited(Status::Code(_))) => attempt.fail(),
             _ => attempt.abort(),
         };
         warn_of(&ended.stragglers);
         match (end?, ended.result?) {
             (End::Stopped(stop, status), _) => stop.conclude(status).map(Verdict::Settled),
-            (End::Exited(_), Outcome::Conflict(cause)) => Ok(Verdict::Conflict(cause)),
-            (End::Exited(Status::SUCCESS), Outcome::Aborted | Outcome::LeftOpen)
-            | (End::Doomed, _) => Err(Failure::new("the local server gave up the transaction")),
+            (End::Exited(_), Outcome::Conflict(cause)) => {
+                Ok(Verdict::Conflict { cause, has_priority: ended.has_priority })
+            }
+            (End::Exited(status), Outcome::LeftOpen) => {
+                say("the command ended inside an explicit transaction, which was aborted");
+                Ok(Verdict::Settled(if status == Status::SUCCESS {
+                    Status::FAILED
+                } else {
+                    status
+                }))
+            }
+            (End::Exited(Status::SUCCESS), Outcome::Aborted) | (End::Doomed, _) => {
+                Err(Failure::new("the local server gave up the transaction"))
+            }
             (End::Exited(status), _) => Ok(Verdict::Settled(status)),
         }
     }
@@ -185,7 +168,8 @@ impl Run {
             attempt.prepare(&mut command, &self.library);
             Ok(Pid::from_raw(command.spawn()?.id() as i32))
         };
-        let RunOptions { program, arguments, mount, .. } = &self.options;
+        let RunOptions { program, arguments, instance, .. } = &self.options;
+        let mount = &instance.mount;
         // A host script can still fail to start for want of an interpreter that is on the mount.
         match exec::on_host(program, arguments, mount).map(spawn) {
             Some(Ok(child)) => Ok(child),

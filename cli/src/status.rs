@@ -103,6 +103,15 @@ pub fn say(message: impl Display) {
     let _ = io::stderr().write_all(line.as_bytes());
 }
 
+/// Prints a subcommand's result. A reader that has seen enough, as `head` does, is no error.
+pub fn print(text: impl AsRef<[u8]>) -> Result<(), Failure> {
+    let mut stdout = io::stdout();
+    match stdout.write_all(text.as_ref()).and_then(|()| stdout.flush()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        written => written.context("cannot write standard output"),
+    }
+}
+
 /// Escapes control characters, so that a file's name cannot drive the terminal.
 pub fn printable(text: &str) -> String {
     let mut escaped = String::with_capacity(text.len());

@@ -40,14 +40,17 @@ pub struct Store {
 
 impl Store {
     pub fn open_or_create(path: &Path) -> io::Result<Store> {
-        let open = || OpenOptions::new().read(true).custom_flags(libc::O_DIRECTORY).open(path);
-        let folder = match open() {
+        match Store::open_existing(path) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 create_durably(path)?;
-                open()?
+                Store::open_existing(path)
             }
-            opened => opened?,
-        };
+            opened => opened,
+        }
+    }
+
+    pub fn open_existing(path: &Path) -> io::Result<Store> {
+        let folder = OpenOptions::new().read(true).custom_flags(libc::O_DIRECTORY).open(path)?;
         Ok(Store { path: path.into(), folder })
     }
 
@@ -100,6 +103,16 @@ impl Store {
 
     pub fn connect(&self) -> io::Result<UnixStream> {
         UnixStream::connect_addr(&self.socket_address()?)
+    }
+
+    /// `None` if no backend listens.
+    pub fn try_connect(&self) -> io::Result<Option<UnixStream>> {
+        match self.connect() {
+            Err(e) if matches!(e.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) => {
+                Ok(None)
+            }
+            connected => connected.map(Some),
+        }
     }
 
     /// The caller owns the store, so any socket that is there is stale.

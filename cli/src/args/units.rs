@@ -1,6 +1,14 @@
-//! Counts, sizes and durations as people type them.
+//! Booleans, counts, sizes and durations as people type them.
 
 use std::time::Duration;
+
+pub fn boolean(text: &str) -> Result<bool, String> {
+    match text.trim().to_ascii_lowercase().as_str() {
+        "1" | "true" | "t" | "yes" | "y" | "on" => Ok(true),
+        "0" | "false" | "f" | "no" | "n" | "off" => Ok(false),
+        _ => Err(format!("'{text}' is not 1, true, yes or on, nor 0, false, no or off")),
+    }
+}
 
 pub fn count(text: &str) -> Result<u32, String> {
     text.trim().parse().map_err(|_| format!("'{text}' is not a number from 0 to {}", u32::MAX))

@@ -33,7 +33,7 @@ impl Guard {
         Guard { mount: mount.into(), root: root.into(), before: survey(root) }
     }
 
-    pub fn check(&self) -> Result<(), Failure> {
+    pub fn check(&self, aftermath: &str) -> Result<(), Failure> {
         let after = survey(&self.root);
         let differs = |path: &&PathBuf| self.before.get(*path) != after.get(*path);
         // The last is the most telling, since a file sorts after the folders that hold it.
@@ -41,8 +41,8 @@ impl Guard {
             return Ok(());
         };
         Err(Failure::new(format_args!(
-            "{} {} on the host during the run, so nothing was committed; a program that faasfs \
-             cannot reach (static, Go or set-id) may have written there instead of to the mount {}",
+            "{} {} on the host during the run; {aftermath}; a program that faasfs cannot \
+             reach (static, Go or set-id) may have written there instead of to the mount {}",
             path.display(),
             if self.before.contains_key(path) { "changed" } else { "appeared" },
             self.mount.display()
@@ -76,9 +76,9 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let guard = Guard::new(&folder.path().join("a/b/mount"));
         fs::create_dir(folder.path().join("sibling")).unwrap();
-        guard.check().unwrap();
+        guard.check("").unwrap();
         fs::create_dir(folder.path().join("a")).unwrap();
-        assert!(guard.check().unwrap_err().to_string().contains("/a appeared"));
+        assert!(guard.check("").unwrap_err().to_string().contains("/a appeared"));
     }
 
     #[test]
@@ -89,11 +89,11 @@ mod tests {
         fs::write(&file, "old").unwrap();
         let guard = Guard::new(folder.path());
         fs::read(&file).unwrap();
-        guard.check().unwrap();
+        guard.check("").unwrap();
         fs::write(&file, "newer").unwrap();
-        assert!(guard.check().unwrap_err().to_string().contains("a/b/file changed"));
+        assert!(guard.check("").unwrap_err().to_string().contains("a/b/file changed"));
         fs::remove_file(&file).unwrap();
-        assert!(guard.check().unwrap_err().to_string().contains("a/b/file changed"));
+        assert!(guard.check("").unwrap_err().to_string().contains("a/b/file changed"));
     }
 
     #[test]
@@ -104,6 +104,6 @@ mod tests {
         }
         let guard = Guard::new(folder.path());
         assert_eq!(guard.before.len(), MAX_WATCHED_ENTRIES);
-        guard.check().unwrap();
+        guard.check("").unwrap();
     }
 }

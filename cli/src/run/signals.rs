@@ -20,7 +20,14 @@ pub struct Signals {
     descriptor: SignalFd,
     callers_mask: SigSet,
     started: Instant,
-    timeout: Option<Duration>,
+    timeout: Option<Timeout>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Timeout {
+    pub after: Duration,
+    /// What then becomes of the run's writes, for the message.
+    pub aftermath: &'static str,
 }
 
 #[derive(Clone, Copy)]
@@ -28,16 +35,16 @@ pub enum Stop {
     Signal(Signal),
     /// From the terminal's keyboard, which sends it to CMD as well.
     Key(Signal),
-    TimedOut(Duration),
+    TimedOut(Timeout),
 }
 
 impl Stop {
     /// How the run ends, given CMD's own status if it has one.
     pub fn conclude(self, command: Option<Status>) -> Result<Status, Failure> {
         match self {
-            Stop::TimedOut(timeout) => Err(Failure::with_status(
+            Stop::TimedOut(Timeout { after, aftermath }) => Err(Failure::with_status(
                 Status::TIMED_OUT,
-                format_args!("timed out after {timeout:?}; nothing was committed"),
+                format_args!("timed out after {after:?}; {aftermath}"),
             )),
             Stop::Signal(signal) | Stop::Key(signal) => {
                 let says_more = |&status: &Status| {
@@ -51,7 +58,7 @@ impl Stop {
 
 impl Signals {
     /// Call this before starting any thread. A signal that the caller ignores stays ignored.
-    pub fn take_over(timeout: Option<Duration>) -> io::Result<Signals> {
+    pub fn take_over(timeout: Option<Timeout>) -> io::Result<Signals> {
         // If SIGCHLD stayed ignored, the kernel would discard CMD's status.
         sys::restore_default_action(Signal::SIGCHLD)?;
         let wanted = STOPPING.into_iter().filter(|&signal| !sys::is_ignored(signal));
@@ -90,7 +97,7 @@ impl Signals {
                 Ok(signal) => return Some(Stop::Signal(signal)),
             }
         }
-        self.timeout.filter(|&timeout| self.started.elapsed() >= timeout).map(Stop::TimedOut)
+        self.timeout.filter(|timeout| self.started.elapsed() >= timeout.after).map(Stop::TimedOut)
     }
 
     /// Waits at most `longest` for a signal, the time-out, or any of `others`. Returns whether the
@@ -99,7 +106,8 @@ impl Signals {
         let has_first = others[0].is_some();
         let own = PollFd::new(self.descriptor.as_fd(), PollFlags::POLLIN);
         let mut all: Vec<PollFd<'_>> = others.into_iter().flatten().chain([own]).collect();
-        let left = self.timeout.unwrap_or(Duration::MAX).saturating_sub(self.started.elapsed());
+        let allowed = self.timeout.map_or(Duration::MAX, |timeout| timeout.after);
+        let left = allowed.saturating_sub(self.started.elapsed());
         match ppoll(&mut all, Some(longest.min(left).into()), None) {
             Ok(_) => Ok(has_first && all[0].any() == Some(true)),
             Err(Errno::EINTR) => Ok(false),

@@ -5,7 +5,7 @@
 //! [`READY`], or with the reason why it cannot start.
 
 use std::fs::File;
-use std::io::{self, ErrorKind, Read};
+use std::io::{self, Read};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
@@ -36,10 +36,8 @@ impl OnDemand {
     fn try_connect(&self, store: &Store) -> io::Result<Option<UnixStream>> {
         let Some(registration) = store.try_use()? else { return Ok(None) };
         *self.registration.lock().unwrap_or_else(PoisonError::into_inner) = Some(registration);
-        match store.connect() {
-            Ok(stream) => return Ok(Some(stream)),
-            Err(e) if matches!(e.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) => {}
-            Err(error) => return Err(error),
+        if let Some(stream) = store.try_connect()? {
+            return Ok(Some(stream));
         }
         let Some(lock) = store.try_own()? else { return Ok(None) };
         start_backend(store, lock)?;

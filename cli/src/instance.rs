@@ -1,0 +1,73 @@
+//! Turning options into a local server in this process.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::{env, io};
+
+use faasfs_local_server::{Behaviour, Config, Dial, Notice};
+use nix::fcntl::{FcntlArg, fcntl};
+use nix::unistd::close;
+
+use crate::args::{InstanceOptions, Source, resolve_existing};
+use crate::backends::Backends;
+use crate::status::{Failure, say};
+use crate::store::OnDemand;
+
+/// Call this before starting any thread. `label` is what the history will say ran.
+pub fn configure(options: &InstanceOptions, label: Vec<u8>) -> Result<Config, Failure> {
+    grow_descriptor_table();
+    choose_temporary_folder(&options.mount);
+    let backend: Arc<dyn Dial> = match &options.volume.source {
+        Source::Store(store) if store.starts_with(&options.mount) => {
+            return Err(Failure::new(format_args!(
+                "the store {} is inside the mount {}; move one of them",
+                store.display(),
+                options.mount.display()
+            )));
+        }
+        Source::Store(store) => Arc::new(OnDemand::new(store.clone())),
+        Source::Backends(addresses) => Arc::new(Backends(addresses.clone())),
+    };
+    let verbose = options.verbose;
+    let notify = move |notice: Notice<'_>| match notice {
+        Notice::Conflict(cause) if verbose => say(format_args!("conflict: {cause}")),
+        Notice::Conflict(_) => {}
+        Notice::Failure(error) => say(error),
+    };
+    Ok(Config {
+        backend,
+        volume: options.volume.name.clone(),
+        mount: options.mount.clone(),
+        cache_bytes: options.cache_bytes,
+        label,
+        behaviour: Behaviour {
+            autocommit: options.autocommit,
+            cache_policy: options.cache_policy,
+            validate_times: options.validate_times,
+            lease: options.lease,
+            notify: Box::new(notify),
+        },
+    })
+}
+
+/// What a run that ends badly leaves in the volume, for messages.
+pub fn aftermath(options: &InstanceOptions) -> &'static str {
+    if options.autocommit { "what was committed before stays" } else { "nothing was committed" }
+}
+
+/// The local server takes descriptors just below 1024. Once a process has threads, growing its
+/// table that far waits for a grace period in the kernel, which is longer than an empty run.
+fn grow_descriptor_table() {
+    if let Ok(high) = fcntl(io::stderr(), FcntlArg::F_DUPFD_CLOEXEC(1000)) {
+        let _ = close(high);
+    }
+}
+
+/// A TMPDIR on the mount is meant for CMD. This process cannot see it, and needs one on the host.
+fn choose_temporary_folder(mount: &Path) {
+    let mut folders = [env::temp_dir(), "/tmp".into(), "/var/tmp".into()].into_iter();
+    let on_host = |path: &PathBuf| path.is_absolute() && !resolve_existing(path).starts_with(mount);
+    if let Some(folder) = folders.find(on_host) {
+        let _ = tempfile::env::override_temp_dir(&folder);
+    }
+}
