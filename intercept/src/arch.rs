@@ -1,11 +1,8 @@
 //! Everything that depends on the processor, under names that do not.
 
 #[cfg(target_arch = "x86_64")]
-mod stat;
-#[cfg(target_arch = "x86_64")]
 mod x86_64;
-#[cfg(target_arch = "x86_64")]
-pub use stat::stat_words;
+
 #[cfg(target_arch = "x86_64")]
 pub use x86_64::*;
 

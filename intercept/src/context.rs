@@ -14,7 +14,6 @@ use crate::errno::{EAGAIN, ENOTCONN, Result, require};
 use crate::scratch::Text;
 use crate::{arch, instance, member, sys};
 
-const REGIONS: [Region; 3] = [Region::Session, Region::Cache, Region::Placeholder];
 const NO_DESCRIPTOR: u32 = u32::MAX;
 /// Threads of one process that can be starting a child at once.
 const MAX_CHILDREN: usize = 256;
@@ -28,7 +27,7 @@ pub struct Context {
     /// `RLIMIT_FSIZE`.
     pub size_limit: AtomicU64,
     /// The inherited descriptors, by [`Region`], which the program must not see.
-    internal: [AtomicU32; 3],
+    internal: [AtomicU32; Region::ALL.len()],
     /// The address and length of memory that an `exec` in progress needs.
     pub exec_memory: [AtomicUsize; 2],
 }
@@ -57,7 +56,7 @@ impl Context {
             token: AtomicU32::new(0),
             umask: AtomicU32::new(0),
             size_limit: AtomicU64::new(0),
-            internal: [const { AtomicU32::new(0) }; 3],
+            internal: [const { AtomicU32::new(0) }; Region::ALL.len()],
             exec_memory: [const { AtomicUsize::new(0) }; 2],
         }
     }
@@ -86,7 +85,9 @@ impl Context {
     fn copy_from(&self, other: &Context, token: u32) {
         self.umask.store(other.umask.load(Relaxed), Relaxed);
         self.size_limit.store(other.size_limit.load(Relaxed), Relaxed);
-        REGIONS.into_iter().for_each(|region| self.set_internal(region, other.internal(region)));
+        Region::ALL
+            .into_iter()
+            .for_each(|region| self.set_internal(region, other.internal(region)));
         self.exec_memory[0].store(0, Relaxed);
         self.token.store(token, Release);
     }
@@ -142,7 +143,7 @@ impl Context {
     /// Which of ours `fd` is, if any.
     #[inline]
     pub fn region_at(&self, fd: u32) -> Option<Region> {
-        REGIONS
+        Region::ALL
             .into_iter()
             .find(|region| self.internal(*region) == fd)
             .filter(|region| self.still_has(*region))
@@ -160,10 +161,9 @@ impl Context {
 
     /// In increasing order.
     pub fn internal_descriptors(&self) -> impl Iterator<Item = u32> {
-        let mut descriptors =
-            REGIONS.map(
-                |region| if self.still_has(region) { self.internal(region) } else { NO_DESCRIPTOR },
-            );
+        let mut descriptors = Region::ALL.map(|region| {
+            if self.still_has(region) { self.internal(region) } else { NO_DESCRIPTOR }
+        });
         descriptors.sort_unstable();
         descriptors.into_iter().filter(|fd| *fd != NO_DESCRIPTOR)
     }
@@ -171,7 +171,7 @@ impl Context {
     /// Reopens any that were lost, through the server's own.
     pub fn recover_internal_descriptors(&self) -> Result<()> {
         let instance = instance::get();
-        for region in REGIONS.into_iter().filter(|region| !self.still_has(*region)) {
+        for region in Region::ALL.into_iter().filter(|region| !self.still_has(*region)) {
             let server_fd = instance.address.inherited[region as usize].server_fd;
             let (mut pid, mut fd, mut space) = ([0; 20], [0; 20], [0; 64]);
             let parts = [

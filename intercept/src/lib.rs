@@ -11,6 +11,7 @@
 
 pub mod arch;
 pub mod calls;
+mod clock;
 mod context;
 pub mod errno;
 mod fast_path;

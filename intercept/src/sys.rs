@@ -93,12 +93,6 @@ pub fn limit(resource: u32) -> u64 {
     limits[0]
 }
 
-pub fn now_ns() -> u64 {
-    let mut time = [0_u64; 2];
-    let _ = call(__NR_clock_gettime, [CLOCK_REALTIME as usize, address_of(&mut time)]);
-    time[0].wrapping_mul(1_000_000_000).wrapping_add(time[1])
-}
-
 /// `struct flock` as words: type and whence, start, length, pid.
 pub type Flock = [i64; 4];
 

@@ -23,13 +23,20 @@ pub enum Region {
     /// A deleted directory. Copies of it back the mount's descriptors, and it is the kernel's
     /// working directory while the program's is on the mount: a missed call fails there.
     Placeholder = 2,
+    /// The session again, for mappings that `mprotect` must never make writable.
+    ReadOnlySession = 3,
+}
+
+impl Region {
+    pub const ALL: [Region; 4] =
+        [Region::Session, Region::Cache, Region::Placeholder, Region::ReadOnlySession];
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct InstanceAddress<'a> {
     pub server_pid: u32,
     /// Indexed by [`Region`].
-    pub inherited: [Inherited; 3],
+    pub inherited: [Inherited; Region::ALL.len()],
     pub geometry: Geometry,
     /// The token of the process record to carry on with, or zero.
     pub process: u32,
@@ -46,12 +53,10 @@ pub enum ParseError {
     Malformed,
 }
 
-const NUMBERS: usize = 16;
+const NUMBERS: usize = 19;
 
 impl<'a> InstanceAddress<'a> {
     pub const VARIABLE: &'static str = "FAASFS_INSTANCE";
-    /// The length of the text, not counting the mount path.
-    pub const MAX_NUMBERS_BYTES: usize = NUMBERS * 21;
 
     pub fn parse(text: &'a [u8]) -> Result<InstanceAddress<'a>, ParseError> {
         let mut fields = text.splitn(NUMBERS + 1, |byte| *byte == b',');
@@ -124,7 +129,7 @@ mod tests {
     fn any_mount_path_survives_the_round_trip() {
         let address = InstanceAddress {
             server_pid: 7,
-            inherited: [1, 2, 3].map(|n| Inherited {
+            inherited: [1, 2, 3, 4].map(|n| Inherited {
                 fd: n,
                 server_fd: n + 10,
                 ino: u64::MAX - u64::from(n),

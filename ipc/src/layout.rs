@@ -56,6 +56,8 @@ pub struct Header {
     pub lock_releases: AtomicU32,
     /// Set when a window may have been unmapped.
     pub has_unmapped: AtomicBool,
+    /// Counts the calls by which stores through a mapping must show in its file's times.
+    pub mapping_syncs: AtomicU32,
     /// The programs out of the preload's reach that have been warned of, by a hash.
     pub warned_of: [AtomicU64; 32],
 }

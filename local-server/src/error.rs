@@ -23,6 +23,8 @@ pub enum Error {
         "nothing was committed, because {0} changed under a SQLite connection that kept its lock; close it"
     )]
     BlindSqlite(String),
+    #[error("a program stored past the end of {0} through a mapping")]
+    StorePastEnd(String),
     #[error("a program overwrote the memory that it shares with the local server")]
     DamagedMemory,
     #[error("the local server stopped unexpectedly")]

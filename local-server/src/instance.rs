@@ -103,7 +103,7 @@ fn has_several_cores() -> bool {
 pub struct Attempt<'a> {
     instance: &'a Instance,
     memory: Arc<SessionMemory>,
-    inherited: [Inherited; 3],
+    inherited: [Inherited; 4],
     order: Option<Sender<Ending>>,
     ended: Receiver<Ended>,
 }

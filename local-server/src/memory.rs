@@ -93,6 +93,7 @@ impl InstanceMemory {
 pub struct SessionMemory {
     pub instance: Arc<InstanceMemory>,
     session: Region,
+    read_only: File,
 }
 
 impl SessionMemory {
@@ -102,11 +103,16 @@ impl SessionMemory {
             instance.geometry.session_region_bytes(),
             SealFlag::empty(),
         )?;
+        let reopened = File::open(format!("/proc/self/fd/{}", session.file.as_raw_fd()));
+        let read_only = reopened
+            .or_else(|_| session.file.try_clone())
+            .and_then(|file| out_of_the_way(file.into()))
+            .when_trying_to("create shared memory")?;
         // This lock tells programs that the server lives. Closing any copy of the descriptor
-        // would drop it, so none is ever made.
+        // would drop it, so none is made from here on.
         fcntl(&session.file, FcntlArg::F_SETLK(&byte_lock(0)))
             .when_trying_to("lock shared memory")?;
-        Ok(SessionMemory { instance, session })
+        Ok(SessionMemory { instance, session, read_only })
     }
 
     pub fn shared(&self) -> Shared<'_> {
@@ -129,7 +135,7 @@ impl SessionMemory {
     }
 
     /// In the order of [`faasfs_ipc::Region`].
-    pub fn inherited(&self) -> Result<[Inherited; 3], Error> {
+    pub fn inherited(&self) -> Result<[Inherited; 4], Error> {
         let describe = |file: &File| {
             let fd = file.as_raw_fd() as u32;
             let ino = file.metadata().when_trying_to("inspect shared memory")?.ino();
@@ -139,12 +145,13 @@ impl SessionMemory {
             describe(self.file())?,
             describe(&self.instance.cache.file)?,
             describe(&self.instance.placeholder)?,
+            describe(&self.read_only)?,
         ])
     }
 }
 
 /// Lets `command`, and no other child of ours, keep these descriptors.
-pub fn pass_on(inherited: [Inherited; 3], command: &mut Command) {
+pub fn pass_on(inherited: [Inherited; 4], command: &mut Command) {
     let keep_open = move || {
         for Inherited { fd, .. } in inherited {
             // SAFETY: only borrowed for this call, which fails harmlessly if it is closed.

@@ -11,14 +11,17 @@ mod numbers;
 pub(crate) mod planner;
 mod references;
 pub(crate) mod signal;
+mod stat;
 mod survey;
 
 pub use faasfs_shim::Syscall;
+pub use stat::stat_words;
 
 #[cfg(all(feature = "preload", target_feature = "avx"))]
 compile_error!("the trampoline does not save AVX registers");
 
 pub const PAGE_BYTES: usize = 4096;
+pub const VDSO_CLOCK_GETTIME: &[u8] = b"__vdso_clock_gettime";
 
 /// Makes a system call that is not intercepted, and returns the kernel's raw result.
 ///

@@ -1,5 +1,8 @@
 //! Listing directories, and the working directory.
 
+use core::sync::atomic::AtomicU64;
+use core::sync::atomic::Ordering::Relaxed;
+
 use faasfs_ipc::{Call, Region, decimal, digits};
 use linux_raw_sys::general::*;
 
@@ -7,13 +10,14 @@ use super::{Subject, Trap};
 use crate::errno::{ENOENT, ERANGE, Result, TO_KERNEL, require};
 use crate::member::Member;
 use crate::route::{self, OnMount};
-use crate::scratch::Text;
+use crate::scratch::{Scratch, Text};
 use crate::{instance, sys, user};
 
 /// Where the fields of `linux_dirent64` are.
 const LENGTH_AT: usize = 16;
 const TYPE_AT: usize = 18;
 const NAME_AT: usize = 19;
+const LONGEST_RECORD_BYTES: usize = 280;
 
 pub fn list(trap: &Trap) -> Result<usize> {
     let opened = match trap.opened() {
@@ -50,14 +54,21 @@ fn move_down(to: usize, from: usize, end: usize) -> Result<()> {
     (from..end).try_for_each(|at| user::copy(at - (from - to), at, 1))
 }
 
-/// Leaves the library's descriptors out of `/proc/self/fd`. A program that closes all that it
-/// finds there, until it finds none, would never finish.
+/// Adds the mount to its parent's listing, and leaves the library's descriptors out of
+/// `/proc/self/fd`: a program that closes all it finds there, until none is left, would never finish.
 fn list_host(trap: &Trap) -> Result<usize> {
+    let (start, capacity) = (trap.arg(1), trap.arg(2) as u32 as usize);
+    let spare = if capacity >= 4 * LONGEST_RECORD_BYTES && !instance::get().address.hides_host_files
+    {
+        LONGEST_RECORD_BYTES
+    } else {
+        0
+    };
     loop {
-        let (start, listed) = (trap.arg(1), trap.forward()?);
-        let (mut at, mut end) = (start, start + listed);
+        let listed = sys::call(__NR_getdents64, [trap.arg(0), start, capacity - spare])?;
+        let (mut at, mut end, mut last, mut is_parent) = (start, start + listed, start, false);
         while at < end {
-            let [_, _, kind, first] = user::read_value::<[u8; 4]>(at + LENGTH_AT)?;
+            let [_, _, kind, first, second] = user::read_value::<[u8; 5]>(at + LENGTH_AT)?;
             let len = record_len(at)?;
             if u32::from(kind) == DT_LNK
                 && first.is_ascii_digit()
@@ -65,14 +76,51 @@ fn list_host(trap: &Trap) -> Result<usize> {
             {
                 move_down(at, at + len, end)?;
                 end -= len;
-            } else {
-                at += len;
+                continue;
             }
+            is_parent |=
+                [first, second] == *b".\0" && spare > 0 && is_above_top(trap.arg(0) as u32);
+            (last, at) = (at, at + len);
+        }
+        if is_parent {
+            end += add_top(last, end)?;
         }
         if end > start || listed == 0 {
             return Ok(end - start);
         }
     }
+}
+
+fn is_above_top(fd: u32) -> bool {
+    /// The directory's device and inode, mixed. Zero until they are known.
+    static IDENTITY: AtomicU64 = AtomicU64::new(0);
+    let identity = |status: stat| (status.st_ino ^ status.st_dev.rotate_left(40)) << 1 | 1;
+    if IDENTITY.load(Relaxed) == 0 {
+        let instance = instance::get();
+        let find = || {
+            let mut scratch = Scratch::new()?;
+            let path = Text::of(
+                &mut scratch,
+                &[&instance.top[..instance.top.len() - instance.top_name.len()]],
+            )?;
+            sys::status_at(AT_FDCWD, path.address(), true)
+        };
+        IDENTITY.store(find().map_or(2, identity), Relaxed);
+    }
+    sys::status(fd).map(identity) == Ok(IDENTITY.load(Relaxed))
+}
+
+/// Writes the top's record at `end`, to be followed by whatever follows the record at `last`.
+#[cold]
+fn add_top(last: usize, end: usize) -> Result<usize> {
+    let name = instance::get().top_name;
+    let len = (NAME_AT + name.len() + 1).next_multiple_of(8);
+    let [_, next] = user::read_value::<[u64; 2]>(last)?;
+    user::write_value(end + len - 8, &0_u64)?;
+    user::write_value(end, &[1, next])?;
+    user::write_value(end + LENGTH_AT, &(len as u16))?;
+    user::write_value(end + TYPE_AT, &(DT_DIR as u8))?;
+    user::write(end + NAME_AT, name).map(|()| len)
 }
 
 #[cold]

@@ -52,11 +52,11 @@ pub fn map(trap: &Trap) -> Result<usize> {
     )?;
     let position = Session::window_of(opened.description.file().ok_or(ENODEV)?) + offset;
 
-    // A private mapping shows the window until it is written to, and can never change it. It must
-    // not be writable before the window is filled, or prefaulting would copy empty pages.
-    let flags = flags & !MAP_TYPE | if writable { MAP_SHARED } else { MAP_PRIVATE };
-    let at_first = if writable { protection } else { protection & !PROT_WRITE };
-    let session_fd = trap.context.internal(Region::Session);
+    // A private mapping shows the window until it is written to. It must not be writable before the
+    // window is filled, or prefaulting would copy empty pages.
+    let at_first = if is_shared { protection } else { protection & !PROT_WRITE };
+    let session_fd =
+        trap.context.internal(if writable { Region::Session } else { Region::ReadOnlySession });
     opened.member.process.has_mappings.store(true, SeqCst);
     // Mapped first, so that the server never finds a filled window unused.
     let mapped = sys::call(
@@ -87,11 +87,14 @@ fn mapper(trap: &Trap) -> Result<Member> {
 #[inline]
 pub fn unmap(trap: &Trap) -> Result<usize> {
     let member = mapper(trap)?;
-    trap.forward().inspect(|_| member.shared.session.header.has_unmapped.store(true, SeqCst))
+    let header = &member.shared.session.header;
+    header.mapping_syncs.fetch_add(1, SeqCst);
+    trap.forward().inspect(|_| header.has_unmapped.store(true, SeqCst))
 }
 
 pub fn sync(trap: &Trap) -> Result<usize> {
     let member = mapper(trap)?;
+    member.shared.session.header.mapping_syncs.fetch_add(1, SeqCst);
     trap.forward().and_then(|_| sync_stores(&member))
 }
 

@@ -39,10 +39,12 @@ impl<'a> End<'a> {
             require(!is_pipe || offset_address == 0, ESPIPE)?;
             Ok(End { trap, fd, opened, offset_address, is_pipe, may_block: true })
         };
-        let (source, sink) = (end(source, opened.0)?, end(sink, opened.1)?);
-        require(source.flags()? & (O_ACCMODE | O_PATH) & !O_RDWR == 0, EBADF)?;
-        require(matches!(sink.flags()? & O_ACCMODE, O_WRONLY | O_RDWR), EBADF)?;
-        Ok((source, sink))
+        Ok((end(source, opened.0)?, end(sink, opened.1)?))
+    }
+
+    fn check_access(source: &End, sink: &End) -> Result<()> {
+        require(matches!(source.flags()? & (O_ACCMODE | O_PATH), O_RDONLY | O_RDWR), EBADF)?;
+        require(matches!(sink.flags()? & O_ACCMODE, O_WRONLY | O_RDWR), EBADF)
     }
 
     fn flags(&self) -> Result<u32> {
@@ -156,6 +158,7 @@ fn copy(source: &End, sink: &End, len: usize) -> Result<usize> {
 
 pub fn send_file(trap: &Trap) -> Result<usize> {
     let (source, sink) = End::pair(trap, [trap.arg(1), trap.arg(2)], [trap.arg(0), 0])?;
+    End::check_access(&source, &sink)?;
     require(
         !source.is_pipe
             && !source.is_mount_directory()
@@ -170,6 +173,7 @@ pub fn splice(trap: &Trap) -> Result<usize> {
     let (mut source, mut sink) =
         End::pair(trap, [trap.arg(0), trap.arg(1)], [trap.arg(2), trap.arg(3)])?;
     let flags = trap.arg(5) as u32;
+    End::check_access(&source, &sink)?;
     require(
         flags <= 0xf && (source.is_pipe || sink.is_pipe) && !source.is_mount_directory(),
         EINVAL,
@@ -182,9 +186,11 @@ pub fn splice(trap: &Trap) -> Result<usize> {
 
 pub fn copy_range(trap: &Trap) -> Result<usize> {
     let (source, sink) = End::pair(trap, [trap.arg(0), trap.arg(1)], [trap.arg(2), trap.arg(3)])?;
+    require((source.flags()? | sink.flags()?) & O_PATH == 0, EBADF)?;
     require(trap.arg(5) as u32 == 0, EINVAL)?;
-    require(!source.is_mount_directory(), EISDIR)?;
+    require(!source.is_mount_directory() && !sink.is_mount_directory(), EISDIR)?;
     require(!source.is_pipe && !sink.is_pipe, EINVAL)?;
+    End::check_access(&source, &sink)?;
     require(sink.flags()? & O_APPEND == 0, EBADF)?;
     let (from, to) = source.opened.as_ref().zip(sink.opened.as_ref()).ok_or(EXDEV)?;
     let (start, target, mut len) = (source.offset()?, sink.offset()?, trap.arg(4) as u64);

@@ -61,7 +61,7 @@ unsafe extern "C" {
 pub struct Loader {
     namespaces: *const Namespace,
     header_fields_offset: usize,
-    vdso: usize,
+    pub vdso: usize,
 }
 
 #[derive(Clone, Copy)]

@@ -86,7 +86,7 @@ impl Path {
         let instance = instance::get();
         // openat2's restrictions are not imitated here: only a plain path gets through them.
         let is_confined = self.resolve & (RESOLVE_BENEATH | RESOLVE_IN_ROOT) != 0;
-        if pending.rest().starts_with(b"/") {
+        if pending.rest().starts_with(b"/") && self.resolve & RESOLVE_IN_ROOT == 0 {
             require(!is_confined, EXDEV)?;
         } else {
             let start = directory_path(self.directory, link)?;

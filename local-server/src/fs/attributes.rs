@@ -48,7 +48,9 @@ impl Fs<'_> {
         target: &Target,
         reply: &mut Vec<u8>,
     ) -> CallResult<()> {
-        let (ino, inode) = self.find(caller, target)?;
+        let (ino, _) = self.find(caller, target)?;
+        self.date_stores(ino)?;
+        let inode = self.tree.peek(ino)?;
         let mut status = self.status(&inode);
         if inode.is(FileKind::Regular) {
             self.tree.observe_size(ino)?;

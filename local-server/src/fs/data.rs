@@ -62,6 +62,9 @@ impl Fs<'_> {
         self.with_locked_file(ino, id, |fs| {
             fs.note_placement(ino, file)?;
             let size = fs.tree.peek(ino)?.size;
+            if offset + bytes.len() as u64 > size {
+                fs.check_past_end(ino, size)?;
+            }
             fs.zero_mapped(ino, size..offset)?;
             fs.store_write(description_of(target)?, ino, offset, bytes)?;
             fs.note_modification(caller, ino)
@@ -115,6 +118,7 @@ impl Fs<'_> {
 
     pub(super) fn resize(&mut self, caller: &Caller, ino: Ino, size: u64) -> CallResult<()> {
         let old_size = self.tree.peek(ino)?.size;
+        self.check_past_end(ino, old_size)?;
         // To the end of the last block: a read of that block stops counting past the new size.
         self.evict(ino, size..old_size.next_multiple_of(BLOCK_BYTES));
         self.tree.truncate(ino, size)?;

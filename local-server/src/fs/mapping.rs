@@ -9,6 +9,7 @@ mod collect;
 use std::fs::File;
 use std::ops::Range;
 use std::rc::Rc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use faasfs_ipc::{Session, Target};
 use faasfs_proto::Ino;
@@ -19,6 +20,7 @@ use rangemap::RangeSet;
 use rustc_hash::FxHashMap;
 
 use super::Fs;
+use super::conflicts::quoted;
 use super::windows::{self, Plane, different_pages, overlaps, pieces};
 use crate::error::{CallResult, Error, require};
 
@@ -34,6 +36,8 @@ struct Mapped {
     writable: RangeSet<u64>,
     /// The date given to stores, whose real time nobody sees.
     stored_at: Time,
+    /// The session's `mapping_syncs` when stores were last looked for.
+    syncs: u32,
     weight: u64,
 }
 
@@ -151,6 +155,7 @@ impl<'a> Fs<'a> {
                     resident,
                     writable,
                     stored_at: Time::now(),
+                    syncs: 0,
                     weight: FILE_WEIGHT_BYTES,
                 }
             });
@@ -266,7 +271,7 @@ impl<'a> Fs<'a> {
         let published = self.handles.file_of(ino).map(|id| &self.shared.session.file(id).size);
         let size = match published.filter(|_| self.outdated.contains_key(&ino)) {
             // The tree cannot be asked, and the window is still as it was published.
-            Some(size) => size.load(std::sync::atomic::Ordering::Relaxed).min(MAX_FILE_BYTES),
+            Some(size) => size.load(Relaxed).min(MAX_FILE_BYTES),
             None => self.tree.peek(ino)?.size,
         };
         let (mapped, planes) = self.planes(ino).ok_or(Error::DamagedMemory)?;
@@ -290,10 +295,44 @@ impl<'a> Fs<'a> {
         Ok(())
     }
 
+    /// Before a `stat`, which must show stores that have been synced.
+    pub(super) fn date_stores(&mut self, ino: Ino) -> CallResult<()> {
+        let syncs = self.shared.session.header.mapping_syncs.load(SeqCst);
+        if self
+            .mappings
+            .by_ino
+            .get(&ino)
+            .is_some_and(|mapped| mapped.syncs != syncs && !mapped.writable.is_empty())
+        {
+            self.with_file(ino, |fs| fs.flush_mapping(ino))?;
+            self.mappings.by_ino.entry(ino).and_modify(|mapped| mapped.syncs = syncs);
+        }
+        Ok(())
+    }
+
+    /// A window has no end, so a store that a disk would answer with SIGBUS succeeds. It must not
+    /// then vanish unnoticed.
+    pub(super) fn check_past_end(&mut self, ino: Ino, size: u64) -> CallResult<()> {
+        let Some((mapped, planes)) = self.planes(ino) else { return Ok(()) };
+        for range in
+            overlaps(&mapped.writable, size.next_multiple_of(BLOCK_BYTES)..MAX_FILE_BYTES + 1)
+        {
+            for piece in pieces(&planes.window.touched(range.clone())?, range.clone()) {
+                if planes.window.bytes(piece)?.iter().any(|byte| *byte != 0) {
+                    planes.window.zero(range)?;
+                    return Err(Error::StorePastEnd(quoted(&self.path_for_people(ino))).into());
+                }
+            }
+        }
+        Ok(())
+    }
+
     /// Moves programs' stores into the write set. The buffer must be empty.
     pub(super) fn flush_mapping(&mut self, ino: Ino) -> CallResult<()> {
         let Some(mapped) = self.mappings.by_ino.get_mut(&ino) else { return Ok(()) };
         let stored_at = std::mem::replace(&mut mapped.stored_at, Time::now());
+        let size = self.tree.peek(ino)?.size;
+        self.check_past_end(ino, size)?;
         self.each_store(ino, |fs, planes, offset, old, new| {
             let end = offset + new.len() as u64;
             if !fs.transaction.scope.is_shared() {

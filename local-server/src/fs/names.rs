@@ -147,6 +147,7 @@ impl Fs<'_> {
         victim: &Inode,
         directory: bool,
     ) -> CallResult<()> {
+        require(victim.ino != Ino::ROOT.0, Errno::EBUSY)?;
         caller.check_removal(&*self.tree.inode(place.directory)?, victim)?;
         require(
             victim.is(FileKind::Directory) == directory,

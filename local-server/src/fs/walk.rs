@@ -180,6 +180,7 @@ impl Fs<'_> {
             return Ok(here);
         }
         require(here != start || !route.forbids(RESOLVE_BENEATH), Errno::EXDEV)?;
+        require(here != Ino::ROOT || !route.forbids(RESOLVE_NO_XDEV), Errno::EXDEV)?;
         match self.tree.place_of(here)? {
             Some((parent, _)) => Ok(parent),
             None => Err(leave([self.tree.mount.above_top(), b".", rest].concat(), route)),

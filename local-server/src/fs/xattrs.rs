@@ -100,7 +100,7 @@ fn check(caller: &Caller, inode: &Inode, name: &[u8], wanted: u32) -> CallResult
     require((1..=MAX_XATTR_NAME_BYTES).contains(&name.len()) && !name.contains(&0), Errno::ERANGE)?;
     // A reader is not told that there is something to be denied.
     let denied = if wanted == WRITE { Errno::EPERM } else { Errno::ENODATA };
-    let dot = name.iter().position(|byte| *byte == b'.').ok_or(Errno::EOPNOTSUPP)?;
+    let dot = name.iter().position(|byte| *byte == b'.').unwrap_or(0);
     match &name[..dot] {
         b"user" => {
             let is_directory = inode.is(FileKind::Directory);
@@ -111,7 +111,8 @@ fn check(caller: &Caller, inode: &Inode, name: &[u8], wanted: u32) -> CallResult
         }
         b"trusted" => require(caller.has(Capability::SysAdmin), denied)?,
         b"security" => require(wanted == READ || caller.has(Capability::SysAdmin), denied)?,
-        _ => return Err(Errno::EOPNOTSUPP.into()),
+        b"system" => return Err(Errno::EOPNOTSUPP.into()),
+        _ => return caller.check(inode, wanted).and(Err(Errno::EOPNOTSUPP.into())),
     }
     require(dot + 1 < name.len(), Errno::EINVAL)
 }

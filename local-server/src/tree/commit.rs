@@ -198,6 +198,15 @@ impl Stream<'_> {
             let data = self.written(content, offset, len)?;
             self.send_mutation(ino, Change::Append(data)).await?;
         }
+        let last_byte = changed.inode.size.saturating_sub(1)..changed.inode.size;
+        if size.is_none()
+            && changed.inode.size > content.stored_size
+            && content.parts(Layer::Written, last_byte.clone()).next().is_none()
+        {
+            // The write that grew the file has since been punched out, but its growth stands.
+            let zero = Extent { offset: last_byte.start, data: Bytes::from_static(&[0]) };
+            self.send_mutation(ino, Change::Write(zero)).await?;
+        }
         if let Some(added @ 1..) = content.counter_addition {
             self.send_mutation(ino, Change::AddToCounter(added)).await?;
         }

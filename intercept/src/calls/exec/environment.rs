@@ -137,7 +137,7 @@ fn library_list(
 
 fn address_variable(context: &Context, token: u32, arena: &mut Arena) -> Result<usize> {
     let mut address = InstanceAddress { process: token, ..instance::get().address };
-    for region in [Region::Session, Region::Cache, Region::Placeholder] {
+    for region in Region::ALL {
         address.inherited[region as usize].fd = context.internal(region);
     }
     let start = arena.end();
