@@ -114,4 +114,6 @@ fn faults_behave_as_without_the_library() {
     program.passes_with_and_without_the_library("handlers_get_their_faults");
     program.passes_with_and_without_the_library("overflow_uses_the_alternate_stack");
     program.passes_with_and_without_the_library("default_and_ignored_signals");
+    program.passes_with_and_without_the_library("ignored_signal_survives_exec");
+    program.passes_with_and_without_the_library("vfork_child_has_its_own_handlers");
 }
