@@ -225,7 +225,14 @@ impl Opened {
     /// `None` for a directory or an `O_PATH` descriptor.
     #[inline]
     fn stream(&self) -> Option<Stream<'_>> {
-        let file = self.member.shared.session.file(self.description.file()?);
-        Some(Stream { member: &self.member, id: self.id, description: self.description, file })
+        let file_id = self.description.file()?;
+        let file = self.member.shared.session.file(file_id);
+        Some(Stream {
+            member: &self.member,
+            id: self.id,
+            description: self.description,
+            file,
+            file_id,
+        })
     }
 }

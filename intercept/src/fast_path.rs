@@ -10,7 +10,7 @@ use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::{Relaxed, Release};
 
 use faasfs_ipc::limits::{MAX_FILE_BYTES, PAGE_BYTES, PAYLOAD_BYTES};
-use faasfs_ipc::{Call, Description, DescriptionId, OpenFile, Phase, Status, Tag};
+use faasfs_ipc::{Call, Description, DescriptionId, FileId, OpenFile, Phase, Status, Tag};
 use linux_raw_sys::general::{__NR_gettid, __NR_tkill, SIGXFSZ};
 
 use crate::errno::{ECANCELED, EFBIG, EIO, Result, require};
@@ -45,6 +45,7 @@ pub struct Stream<'a> {
     pub id: DescriptionId,
     pub description: &'a Description,
     pub file: &'a OpenFile,
+    pub file_id: FileId,
 }
 
 /// Calls `transfer` on each span, until one falls short. An error only counts if nothing moved.
@@ -98,6 +99,7 @@ impl Stream<'_> {
         phase: Option<Phase>,
     ) -> Result<Option<usize>> {
         self.member.check_fresh(self.id)?;
+        self.member.shared.session.note_use(self.file_id);
         let offset = &self.description.offset;
         let start = match position {
             Position::Current => offset.load(Relaxed),
@@ -239,6 +241,7 @@ impl Stream<'_> {
         is_alone: bool,
     ) -> Result<Option<usize>> {
         let _quiet = self.lock()?;
+        self.member.shared.session.note_use(self.file_id);
         // A transaction ends by changing the phase and then waiting for the locks. So this write is in
         // it, or sees that it is over.
         let result = self.member.phase().and_then(|phase| {
@@ -277,6 +280,8 @@ impl Stream<'_> {
         position: Position,
         append: bool,
     ) -> Result<usize> {
+        // Again, since the mark may have been collected by a transaction that has just ended.
+        self.member.shared.session.note_use(self.file_id);
         self.member.check_fresh(self.id)?;
         let start = match position {
             _ if append => self.file.size.load(Relaxed),
@@ -387,10 +392,12 @@ impl Member {
     pub fn status(&self, id: DescriptionId) -> Result<Status> {
         let (session, phase) = (self.shared.session, self.phase()?);
         self.check_fresh(id)?;
-        let file = session.description(id).file().map(|file| session.file(file));
-        let published =
-            file.filter(|file| phase.is_in_transaction() && !file.server_only.load(Relaxed));
-        match published.and_then(OpenFile::status) {
+        match session
+            .description(id)
+            .file()
+            .filter(|_| phase.is_in_transaction())
+            .and_then(|file| session.published_status(file))
+        {
             Some(status) if self.phase()? == phase => Ok(status),
             _ => self.ask(Call::Stat, id, &[])?.status(),
         }

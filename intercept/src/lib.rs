@@ -2,7 +2,7 @@
 //!
 //! [`patch`] brings each call to [`calls`], which looks at its descriptor or path (`route`). Calls
 //! on the host go on to the kernel. Those on the mount are served from shared memory
-//! (`fast_path`) or sent to the local server (`server`).
+//! (`fast_path`, `known_paths`) or sent to the local server (`server`).
 //!
 //! All of this can run inside `malloc`, a signal handler or a vfork child. So there is no libc,
 //! no heap and no lock that an interrupted thread could be holding.
@@ -17,6 +17,7 @@ pub mod errno;
 mod fast_path;
 pub mod fault;
 pub mod instance;
+mod known_paths;
 mod member;
 pub mod patch;
 pub mod report;

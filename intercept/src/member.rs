@@ -133,17 +133,33 @@ impl Member {
 
     /// Makes `fd` another descriptor of a description that this process has open.
     pub fn add_copy(&self, fd: u32, description: DescriptionId) -> Result<()> {
+        self.shared.session.description(description).share();
         self.process.set_descriptor(self.tables, fd, Some(description)).ok_or(EMFILE)?;
         self.shared.session.header.copies.fetch_add(1, SeqCst);
         Ok(())
     }
 
     /// Takes a mount descriptor out of the table. The kernel's is the caller's to close.
-    pub fn forget(&self, fd: u32, description: DescriptionId) {
-        let may_release_locks = self.process.holds_locks.load(Relaxed)
-            || self.shared.session.description(description).holds_locks.load(Relaxed);
-        if !may_release_locks || self.tell(faasfs_ipc::Call::Close { fd }, description).is_err() {
+    #[inline]
+    pub fn forget(&self, fd: u32, id: DescriptionId) {
+        let (session, description) = (self.shared.session, self.shared.session.description(id));
+        let file = description.file().map(|file| session.file(file));
+        let may_release_locks = description.holds_locks.load(Relaxed)
+            || self.process.holds_locks.load(Relaxed)
+                && file.is_none_or(|file| file.has_locks.load(Relaxed));
+        if !may_release_locks || self.tell(faasfs_ipc::Call::Close { fd }, id).is_err() {
             self.process.set_descriptor(self.tables, fd, None);
+        }
+        self.park(id);
+    }
+
+    /// Offers a closed description to the next `open` of its file, if nobody else has it.
+    #[inline]
+    pub fn park(&self, id: DescriptionId) {
+        let (session, description) = (self.shared.session, self.shared.session.description(id));
+        let (file, flags) = (description.file(), description.flags.load(Relaxed));
+        if let Some(file) = file.filter(|_| description.park(self.token)) {
+            session.file(file).set_spare(flags, id);
         }
     }
 
@@ -170,6 +186,7 @@ impl Member {
         child.process.has_mappings.store(has_mappings, SeqCst);
         child.process.set_working_directory(self.process.working_directory());
         for (fd, description) in self.process.descriptors(self.tables) {
+            self.shared.session.description(description).share();
             child.process.set_descriptor(child.tables, fd, Some(description));
         }
         self.shared.session.header.copies.fetch_add(1, SeqCst);

@@ -209,12 +209,10 @@ impl<'a> OnMount<'a> {
         }
     }
 
-    /// The description, if the first path is nothing but that.
-    pub fn bare_description(&self) -> Option<DescriptionId> {
-        match self.paths.first()?.target() {
-            Ok(Target { base: Base::Description(id), path: [], .. }) => Some(id),
-            _ => None,
-        }
+    /// What the first path names.
+    #[inline]
+    pub fn target(&self) -> Result<Target<'_>> {
+        self.paths.first().map_or(Ok(Target::NONE), Path::target)
     }
 }
 

@@ -5,9 +5,10 @@
 //! the transaction: the marks are the read set.
 
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use core::sync::atomic::{AtomicU32, AtomicU64, fence};
+use core::sync::atomic::{AtomicU32, fence};
 
 use crate::frames::{Frame, Frames, Tag, WAYS};
+use crate::marks::Marks;
 use crate::shared_bytes::Page;
 
 #[derive(Clone, Copy)]
@@ -16,7 +17,7 @@ pub struct Cache<'a> {
     /// For each set, how often a frame has left it.
     pub(crate) evictions: &'a [AtomicU32],
     /// A bit for each frame. These live in the session, where programs can write.
-    pub(crate) marks: &'a [AtomicU64],
+    pub(crate) marks: Marks<'a>,
 }
 
 /// A page that was found, and may be evicted at any moment.
@@ -42,16 +43,8 @@ impl<'a> Cache<'a> {
         let evictions = self.evictions.get(set)?;
         let evictions_before = evictions.load(Acquire);
         let frame = self.frames.find_in(set, tag)?;
-        let (marks, bit) = self.mark(frame)?;
-        if marks.load(Relaxed) & bit == 0 {
-            marks.fetch_or(bit, SeqCst);
-        }
+        self.marks.set(frame.0);
         Some(Hit { page: self.frames.page(frame)?, evictions, evictions_before })
-    }
-
-    #[inline]
-    fn mark(&self, frame: Frame) -> Option<(&'a AtomicU64, u64)> {
-        Some((self.marks.get(frame.0 / 64)?, 1 << (frame.0 % 64)))
     }
 }
 
@@ -104,21 +97,11 @@ impl<'a> Cache<'a> {
     }
 
     pub fn take_mark(&self, frame: Frame) -> bool {
-        self.mark(frame).is_some_and(|(marks, bit)| {
-            marks.load(SeqCst) & bit != 0 && marks.fetch_and(!bit, SeqCst) & bit != 0
-        })
+        self.marks.take(frame.0)
     }
 
     /// Clears every mark, calling `was_read` for each block that had one.
-    pub fn take_marks(&self, mut was_read: impl FnMut(Tag)) {
-        for (word, marks) in self.marks.iter().enumerate() {
-            let mut bits = if marks.load(SeqCst) == 0 { 0 } else { marks.swap(0, SeqCst) };
-            while bits != 0 {
-                if let Some(tag) = self.tag(Frame(word * 64 + bits.trailing_zeros() as usize)) {
-                    was_read(tag);
-                }
-                bits &= bits - 1;
-            }
-        }
+    pub fn take_marks(&self, was_read: impl FnMut(Tag)) {
+        self.marks.drain().filter_map(|frame| self.tag(Frame(frame))).for_each(was_read);
     }
 }

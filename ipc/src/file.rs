@@ -6,11 +6,13 @@
 
 use core::num::NonZeroU16;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use core::sync::atomic::{AtomicBool, AtomicU16, AtomicU32, AtomicU64};
 
+use crate::description::DescriptionId;
 use crate::frames::FileKey;
 use crate::limits::PAGE_BYTES;
-use crate::process::Token;
+use crate::lock_log::LockLog;
+use crate::names::rewrite;
 use crate::seqlock::SeqLock;
 use crate::status::{Status, Timestamp};
 
@@ -60,6 +62,12 @@ pub struct OpenFile {
     /// Held by the server alone, to change `status`.
     status_lock: SeqLock,
     status: [AtomicU64; Status::WORDS],
+
+    /// For each access mode, a description that may be parked.
+    spares: [AtomicU16; 4],
+    /// Whether it has been locked, so that closing it may release something.
+    pub has_locks: AtomicBool,
+    pub lock_log: LockLog,
 }
 
 impl OpenFile {
@@ -95,18 +103,30 @@ impl OpenFile {
         }
     }
 
-    pub fn publish_status(&self, status: &Status) {
-        // A failure means that a program scribbled on the lock; unlocking repairs it.
-        let _ = self.status_lock.try_lock(Token::SERVER);
-        for (shared, word) in self.status.iter().zip(status.to_words()) {
-            shared.store(word, Relaxed);
+    #[inline]
+    pub fn spare(&self, flags: u32) -> Option<DescriptionId> {
+        DescriptionId::new(self.spares[flags as usize % 4].load(Relaxed))
+    }
+
+    #[inline]
+    pub fn set_spare(&self, flags: u32, id: DescriptionId) {
+        if self.spare(flags) != Some(id) {
+            self.spares[flags as usize % 4].store(id.get(), Relaxed);
         }
-        self.status_lock.unlock();
+    }
+
+    pub fn publish_status(&self, status: &Status) {
+        rewrite(&self.status_lock, || {
+            self.status
+                .iter()
+                .zip(status.to_words())
+                .for_each(|(shared, word)| shared.store(word, Relaxed))
+        });
     }
 
     /// What `fstat` reports, or `None` if it is changing right now.
     #[inline]
-    pub fn status(&self) -> Option<Status> {
+    pub(crate) fn status(&self) -> Option<Status> {
         let stamps = (self.lock.begin_read()?, self.status_lock.begin_read()?);
         self.note_size_observed();
         let mut status = Status::from_words(self.status.each_ref().map(|word| word.load(Relaxed)));

@@ -11,10 +11,13 @@ use crate::description::{Description, DescriptionId};
 use crate::file::{FileId, OpenFile};
 use crate::frames::{Frames, WAYS};
 use crate::limits::{MAX_DESCRIPTIONS, MAX_FILE_BYTES, MAX_PROCESSES, PAGE_BYTES, RING_SLOTS};
+use crate::marks::Marks;
 use crate::message::Message;
+use crate::names::Names;
 use crate::process::{Process, ProcessTables};
 use crate::ring::Ring;
 use crate::shared_bytes::Page;
+use crate::status::Status;
 
 /// Where the session stands. It changes at every boundary of a transaction, so whoever finds the
 /// same phase before and after a read has read from one transaction.
@@ -103,9 +106,11 @@ impl Header {
 pub struct Session {
     pub header: Header,
     pub ring: Ring<RING_SLOTS>,
+    used_files: [AtomicU64; (MAX_DESCRIPTIONS + 1) / 64],
     pub processes: [Process; MAX_PROCESSES],
     descriptions: [Description; MAX_DESCRIPTIONS + 1],
     files: [OpenFile; MAX_DESCRIPTIONS + 1],
+    pub names: Names,
     pub messages: [Message; RING_SLOTS],
     pub tables: [ProcessTables; MAX_PROCESSES],
 }
@@ -124,6 +129,25 @@ impl Session {
     #[inline]
     pub fn process(&self, index: usize) -> Option<(&Process, &ProcessTables)> {
         Some((self.processes.get(index)?, self.tables.get(index)?))
+    }
+
+    /// The open files that programs have used in this transaction, by their ids up to `highest`.
+    /// Its end need only look at these.
+    #[inline]
+    pub fn used_files(&self, highest: u16) -> Marks<'_> {
+        Marks(&self.used_files[..=usize::from(highest) / 64])
+    }
+
+    #[inline]
+    pub fn note_use(&self, id: FileId) {
+        self.used_files(u16::MAX).set(id.get().into());
+    }
+
+    /// What `fstat` reports. `None`: the server must be asked.
+    #[inline]
+    pub fn published_status(&self, id: FileId) -> Option<Status> {
+        self.note_use(id);
+        Some(self.file(id)).filter(|file| !file.server_only.load(Relaxed))?.status()
     }
 
     /// Where, far out in the session's memfd, programs map this file.
@@ -232,7 +256,7 @@ impl<'a> Shared<'a> {
                 cache: Cache {
                     frames: Frames { tags: &*clean.tags, pages: &*clean.pages },
                     evictions: &*clean.evictions,
-                    marks: &*dirty.marks,
+                    marks: Marks(&*dirty.marks),
                 },
                 buffer: Buffer {
                     frames: Frames { tags: &*dirty.tags, pages: &*dirty.pages },

@@ -11,6 +11,7 @@ mod conflicts;
 mod control;
 mod data;
 mod handles;
+mod known_names;
 mod leases;
 mod listing;
 mod loading;
@@ -39,6 +40,7 @@ use rustc_hash::FxHashMap;
 use self::caller::{Caller, Owner};
 use self::conflicts::Contention;
 use self::handles::Handles;
+use self::known_names::KnownNames;
 use self::leases::Lease;
 use self::lock_table::LockTable;
 use self::mapping::Mappings;
@@ -91,6 +93,7 @@ pub struct Fs<'a> {
     /// Why the last command or call failed.
     reason: String,
     handles: Handles,
+    known: KnownNames,
     outdated: FxHashMap<Ino, Outdated>,
     locks: LockTable,
     lease: Lease,
@@ -115,6 +118,7 @@ impl<'a> Fs<'a> {
             transfer_start: None,
             reason: String::new(),
             handles: Handles::default(),
+            known: KnownNames::default(),
             outdated: FxHashMap::default(),
             locks: LockTable::default(),
             lease: Lease::default(),
@@ -231,7 +235,7 @@ impl<'a> Fs<'a> {
 
             Call::Lock { scope, kind, start, end, waiting } => {
                 let wanted = self.wanted(caller, target, scope, kind, start..end)?;
-                self.lock(caller, wanted, waiting)?
+                self.lock(caller, handles::description_of(target)?, wanted, waiting)?
             }
             Call::TestLock { scope, kind, start, end } => {
                 let wanted = self.wanted(caller, target, scope, kind, start..end)?;

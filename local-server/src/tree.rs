@@ -48,6 +48,8 @@ pub struct Tree {
     next_ino: u64,
     /// Inodes edited since this was last emptied.
     pub edited: Vec<Ino>,
+    /// Names likewise.
+    pub rebound: Vec<(Ino, Name)>,
 }
 
 impl Tree {
@@ -62,6 +64,7 @@ impl Tree {
             label: label.into(),
             next_ino: 0,
             edited: Vec::new(),
+            rebound: Vec::new(),
         }
     }
 
@@ -79,6 +82,11 @@ impl Tree {
     /// Whether `ino` is faasfs's own, and so can be neither changed nor stored.
     pub fn is_synthetic(ino: Ino) -> bool {
         ino != Ino::ROOT && ino < Ino::FIRST_STORED
+    }
+
+    /// Whether [`Tree::peek`] can answer without the backend.
+    pub fn is_at_hand(&self, ino: Ino) -> bool {
+        self.changes.contains_key(&ino) || self.snapshot.has_cached(ino) || Tree::is_synthetic(ino)
     }
 
     /// Whether no other instance can know of `ino`.
@@ -212,6 +220,7 @@ impl Tree {
         now: Time,
     ) -> CallResult<()> {
         let before = self.lookup(directory, name)?;
+        self.rebound.push((directory, name.into()));
         let mut subdirectories = 0;
         for (ino, step) in [(before, -1), (to, 1)] {
             let Some(ino) = ino else { continue };

@@ -3,7 +3,7 @@
 use core::ops::Range;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use faasfs_ipc::{Call, LockKind, LockScope};
+use faasfs_ipc::{Call, LockKind, LockScope, NO_END};
 use linux_raw_sys::general::*;
 
 use super::{Opened, Trap};
@@ -11,8 +11,6 @@ use crate::errno::{EAGAIN, EBADF, EINTR, EINVAL, EOVERFLOW, Result, require};
 use crate::sys::{self, Flock, Quiet};
 use crate::user;
 
-/// The end of a lock that reaches to the end of the file, however it grows.
-const NO_END: u64 = 1 << 63;
 /// A waiter is woken by a release within the instance. It also looks by itself, less and less
 /// often: for a holder that has died or is elsewhere, and for signals of its own.
 const FIRST_POLL_NS: u64 = 500_000;
@@ -91,6 +89,11 @@ fn acquire(
     waiting: bool,
 ) -> Result<usize> {
     let (member, call) = (&opened.member, Call::Lock { scope, kind, start, end, waiting });
+    if opened.stream().is_some_and(|stream| {
+        stream.file.lock_log.append(member.token, opened.id, scope, kind, start..end)
+    }) {
+        return member.check_session().map(|()| 0);
+    }
     if !waiting {
         return member.tell(call, opened.id);
     }

@@ -4,7 +4,7 @@ use faasfs_ipc::{Answer, Call, Region};
 use linux_raw_sys::general::*;
 
 use super::{Subject, Trap};
-use crate::errno::{E2BIG, EINVAL, Result, TO_KERNEL, require};
+use crate::errno::{E2BIG, EINVAL, EMFILE, Result, TO_KERNEL, require};
 use crate::route::{self, OnMount};
 use crate::{sys, user};
 
@@ -73,21 +73,36 @@ pub fn open_on_mount(
     mode: u32,
     resolve: u32,
 ) -> Result<Option<u32>> {
-    // A handler that ran now would see a descriptor that is neither the host's nor ours.
-    let _quiet = sys::Quiet::new();
+    let member = mount.member;
+    let known =
+        if resolve == 0 { member.open_known(&mount.target()?, flags).transpose()? } else { None };
     let command = if flags & O_CLOEXEC != 0 { F_DUPFD_CLOEXEC } else { F_DUPFD };
-    let fd = sys::fcntl(mount.member.context.internal(Region::Placeholder), command, 0)? as u32;
-    let opened =
-        mount.exchange(Call::Open { fd, flags, mode, resolve }, &[]).and_then(|reply| match reply
-            .answer
-        {
-            Answer::StandIn => {
-                mount.paths.first_mut().ok_or(EINVAL)?.redirect(reply.bytes()?).map(|()| None)
-            }
-            _ => reply.value().map(|_| Some(fd)),
-        });
+    let placeholder = sys::fcntl(member.context.internal(Region::Placeholder), command, 0);
+    let fd = placeholder.inspect_err(|_| known.into_iter().for_each(|id| member.park(id)))? as u32;
+    let opened = match known {
+        Some(id) => member
+            .process
+            .set_descriptor(member.tables, fd, known)
+            .map(|_| Some(fd))
+            .ok_or(EMFILE)
+            .inspect_err(|_| member.park(id)),
+        None => open_by_server(mount, Call::Open { fd, flags, mode, resolve }, fd),
+    };
     if !matches!(opened, Ok(Some(_))) {
         sys::close(fd);
     }
     opened
+}
+
+fn open_by_server(mount: &mut OnMount, call: Call, fd: u32) -> Result<Option<u32>> {
+    let (member, reply) = (mount.member, mount.exchange(call, &[])?);
+    if reply.answer == Answer::StandIn {
+        return mount.paths.first_mut().ok_or(EINVAL)?.redirect(reply.bytes()?).map(|()| None);
+    }
+    reply.value()?;
+    let description = member.descriptor(fd).map(|id| member.shared.session.description(id));
+    if let Some(description) = description.filter(|description| description.file().is_some()) {
+        description.keep_sole(member.token);
+    }
+    Ok(Some(fd))
 }

@@ -1,7 +1,7 @@
 //! `stat` and its kin.
 
 use faasfs_ipc::limits::PAGE_BYTES;
-use faasfs_ipc::{Call, Status, Timestamp};
+use faasfs_ipc::{Base, Call, Status, Target, Timestamp};
 use linux_raw_sys::general::*;
 
 use super::{Subject, Trap};
@@ -23,11 +23,13 @@ const NOMINAL_INODES: u64 = 1 << 32;
 const MOUNT_FLAGS: u64 = 0x20 | 0x400 | 0x4 | 0x2;
 const STAT_FLAGS: u32 = AT_NO_AUTOMOUNT | AT_STATX_SYNC_TYPE;
 
+#[inline]
 pub fn status(mount: &mut OnMount) -> Result<Status> {
-    match mount.bare_description() {
-        Some(id) => mount.member.status(id),
-        None => mount.ask(Call::Stat, &[])?.status(),
-    }
+    let known = match mount.target()? {
+        Target { base: Base::Description(id), path: [], .. } => Some(mount.member.status(id)),
+        target => mount.member.stat_known(&target),
+    };
+    known.unwrap_or_else(|| mount.ask(Call::Stat, &[])?.status())
 }
 
 #[inline]

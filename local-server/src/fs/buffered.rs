@@ -29,6 +29,14 @@ impl<'a> Fs<'a> {
         self.shared.session.file(id)
     }
 
+    /// The open files that this transaction may have read or written.
+    pub(super) fn used_files(&self) -> Vec<(Ino, FileId)> {
+        let used = self.shared.session.used_files(self.handles.highest_file()).iter();
+        used.filter_map(|id| FileId::new(id as u16))
+            .filter_map(|id| Some((self.handles.ino_of(id)?, id)))
+            .collect()
+    }
+
     /// Runs `operation` with nothing of the file left in the buffer, and with programs kept out.
     pub(super) fn with_file<T>(
         &mut self,
@@ -49,6 +57,7 @@ impl<'a> Fs<'a> {
         id: FileId,
         operation: impl FnOnce(&mut Self) -> CallResult<T>,
     ) -> CallResult<T> {
+        self.shared.session.note_use(id);
         self.absorb(ino, id)?;
         let result = operation(self);
         self.publish_content(ino, id)?;
@@ -88,6 +97,7 @@ impl<'a> Fs<'a> {
                 if self.transaction.scope != Scope::None {
                     return self.with_file(ino, |_| Ok(()));
                 }
+                self.shared.session.note_use(id);
                 self.take_over_from(|_, other| other == holder);
                 Ok(())
             }
@@ -184,7 +194,7 @@ impl<'a> Fs<'a> {
     pub(super) fn drain_buffer(&mut self) -> CallResult<()> {
         // Deleted files that have been closed need not be spilled.
         self.collect_handles()?;
-        for (ino, id) in self.handles.open_files() {
+        for (ino, id) in self.used_files() {
             let file = self.shared_file(id);
             if file.buffered.load(Relaxed) != 0 && file.lock.holder().is_none() {
                 match self.with_file(ino, |_| Ok(())) {
@@ -198,7 +208,7 @@ impl<'a> Fs<'a> {
 
     /// Busy if a program is in the middle of a write.
     pub(super) fn await_writers(&mut self) -> CallResult<()> {
-        for (ino, id) in self.handles.open_files() {
+        for (ino, id) in self.used_files() {
             if self.shared_file(id).lock.holder().is_some() {
                 self.lock_file(ino, id)?;
                 self.shared_file(id).lock.unlock();
@@ -220,7 +230,7 @@ impl<'a> Fs<'a> {
     }
 
     fn take_over_from(&mut self, is_finished: impl Fn(&Self, Token) -> bool) {
-        for (ino, id) in self.handles.open_files() {
+        for (ino, id) in self.used_files() {
             let holder =
                 self.shared_file(id).lock.holder().filter(|holder| is_finished(self, *holder));
             if holder.is_some_and(|holder| self.take_over(ino, id, holder)) {
@@ -232,7 +242,10 @@ impl<'a> Fs<'a> {
     /// At the end of a transaction. No lock is needed, since programs no longer find one open.
     pub(super) fn absorb_all(&mut self) -> CallResult<()> {
         self.take_over_from(|fs, holder| !fs.is_alive(holder));
-        for (ino, id) in self.handles.open_files() {
+        for ino in self.live_mappings() {
+            self.handles.file_of(ino).into_iter().for_each(|id| self.shared.session.note_use(id));
+        }
+        for (ino, id) in self.used_files() {
             // Only one that stays open into the next transaction is of any use once deleted.
             if self.is_deleted(ino) && !self.behaviour.autocommit {
                 self.absorb_observations(ino, self.shared_file(id))?;
@@ -242,15 +255,17 @@ impl<'a> Fs<'a> {
             }
         }
         self.note_cache_reads();
+        self.note_name_reads();
         self.observe_counter_reads();
         Ok(())
     }
 
     /// Drops whatever of the ended transaction is left in shared memory.
     pub(super) fn clear_open_files(&mut self) {
-        for (ino, id) in self.handles.open_files() {
+        for (ino, id) in self.used_files() {
             let file = self.shared_file(id);
-            if file.modified_ns.load(Relaxed) != 0 || self.tree.changed(ino).is_some() {
+            self.shared.session.used_files(u16::MAX).take(id.get().into());
+            if file.modified_ns.load(Relaxed) != 0 {
                 self.outdated_entry(ino);
             }
             if file.buffered.load(Relaxed) != 0 {
@@ -267,6 +282,7 @@ impl<'a> Fs<'a> {
         file.set_key(self.residents.pin(ino));
         clear_notes(file);
         file.guards_header.store(false, Relaxed);
+        file.has_locks.store(self.locks.is_locked(ino), Relaxed);
         let mut start = [0; 16];
         if self
             .cached_frame(ino, 0)
@@ -275,7 +291,9 @@ impl<'a> Fs<'a> {
         {
             self.guard_header(ino, &start);
         }
-        self.publish_content(ino, id)
+        self.publish_content(ino, id)?;
+        self.republish_node(ino);
+        Ok(())
     }
 
     pub(super) fn stop_sharing(&mut self, ino: Ino, id: FileId) -> CallResult<()> {
@@ -315,10 +333,18 @@ impl<'a> Fs<'a> {
         Ok(())
     }
 
+    pub(super) fn withdraw_rebound_names(&mut self) {
+        while let Some((directory, name)) = self.tree.rebound.pop() {
+            self.withdraw_name(directory, &name);
+        }
+    }
+
     /// Brings what `fstat` shows up to date with the last call.
     pub(super) fn publish_edits(&mut self) -> CallResult<()> {
+        self.withdraw_rebound_names();
         self.tree.edited.dedup();
         while let Some(ino) = self.tree.edited.pop() {
+            self.republish_node(ino);
             if let Some(id) = self.handles.file_of(ino) {
                 self.publish_attributes(ino, id)?;
             }

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use faasfs_ipc::Target;
 use faasfs_ipc::limits::PAYLOAD_BYTES;
-use faasfs_proto::limits::{BLOCK_BYTES, MAX_FILE_BYTES, MAX_READ_BYTES};
+use faasfs_proto::limits::{BLOCK_BYTES, MAX_FILE_BYTES};
 use faasfs_proto::wire::Time;
 use faasfs_proto::{FileKind, Ino};
 use libc::{FALLOC_FL_KEEP_SIZE, FALLOC_FL_PUNCH_HOLE, FALLOC_FL_ZERO_RANGE};
@@ -171,7 +171,7 @@ impl Fs<'_> {
             fs.tree.observe_size(ino)?;
             let size = fs.tree.peek(ino)?.size;
             require(offset < size, Errno::ENXIO)?;
-            let (mut at, mut span) = (offset - offset % BLOCK_BYTES, MAX_READ_BYTES);
+            let (mut at, mut span) = (offset - offset % BLOCK_BYTES, BLOCK_BYTES);
             let found = loop {
                 let searched = at..size.min(at.saturating_add(span));
                 let data = fs.data_in(ino, searched.clone())?;
@@ -195,15 +195,10 @@ impl Fs<'_> {
     pub(super) fn data_in(&mut self, ino: Ino, range: Range<u64>) -> CallResult<RangeSet<u64>> {
         let mut data: Vec<Range<u64>> = Vec::new();
         let stored_end = range.end.min(self.tree.stored_size(ino)?);
-        let mut from = range.start;
-        while from < stored_end {
-            let (stored, known_until) = self.tree.snapshot.map_data(ino, from)?;
-            for part in stored {
-                data.extend(
-                    self.tree.stored_parts(ino, part.start.max(from)..part.end.min(stored_end)),
-                );
+        if range.start < stored_end {
+            for part in self.tree.snapshot.map_data(ino, range.start..stored_end)? {
+                data.extend(self.tree.stored_parts(ino, part));
             }
-            from = known_until;
         }
         data.extend(
             self.tree

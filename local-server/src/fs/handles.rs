@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use faasfs_ipc::{Base, DescriptionId, FileId, Session, Target};
+use faasfs_ipc::{Base, Custody, DescriptionId, FileId, Session, Target};
 use faasfs_proto::{FileKind, Ino};
 use nix::errno::Errno;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -20,6 +20,8 @@ use crate::tree::{Name, control};
 /// Collection waits for this much new weight at least. A handle weighs one.
 const COLLECTION_STEP: usize = 256;
 const SCAN_TRIES: usize = 4;
+/// How many closed descriptions are kept for the next `open` of their files.
+const PARKED_DESCRIPTIONS: usize = 4096;
 
 #[derive(Default)]
 pub struct Handle {
@@ -87,6 +89,7 @@ pub struct Handles {
     pub last_ticket: u64,
     /// A blind description that this transaction has closed without ever finding it stale.
     pub closed_blind: Option<Ino>,
+    files: FxHashMap<FileId, Ino>,
     description_numbers: Numbers,
     file_numbers: Numbers,
     /// What has been added since the last collection, and what that left.
@@ -103,12 +106,13 @@ impl Handles {
         self.opened.get(&ino)?.file
     }
 
-    pub fn open_files(&self) -> Vec<(Ino, FileId)> {
-        self.opened
-            .iter()
-            .filter(|(_, opened)| !opened.is_gone)
-            .filter_map(|(ino, opened)| Some((*ino, opened.file?)))
-            .collect()
+    pub fn highest_file(&self) -> u16 {
+        self.file_numbers.highest
+    }
+
+    /// `None` if the file is gone.
+    pub fn ino_of(&self, id: FileId) -> Option<Ino> {
+        self.files.get(&id).copied().filter(|ino| !self.is_gone(*ino))
     }
 
     pub fn is_gone(&self, ino: Ino) -> bool {
@@ -122,16 +126,20 @@ impl Handles {
     pub fn note_begin(&mut self, session: &Session) {
         self.closed_blind = None;
         for (id, handle) in &mut self.by_id {
-            handle.offset_at_begin = Some(session.description(*id).offset.load(Relaxed));
+            let description = session.description(*id);
+            description.is_reopened.store(false, Relaxed);
+            handle.offset_at_begin = Some(description.offset.load(Relaxed));
         }
     }
 
     pub fn restore_offsets(&self, session: &Session) {
         for (id, handle) in &self.by_id {
-            handle
-                .offset_at_begin
-                .into_iter()
-                .for_each(|offset| session.description(*id).offset.store(offset, Relaxed));
+            let description = session.description(*id);
+            if let Some(offset) =
+                handle.offset_at_begin.filter(|_| !description.is_reopened.load(Relaxed))
+            {
+                description.offset.store(offset, Relaxed);
+            }
         }
     }
 
@@ -192,14 +200,14 @@ impl Fs<'_> {
             let new =
                 self.handles.file_numbers.take().and_then(FileId::new).ok_or(Errno::ENFILE)?;
             self.handles.opened.entry(ino).or_default().file = Some(new);
+            self.handles.files.insert(new, ino);
             self.start_sharing(ino, new)?;
             file = Some(new);
         }
         let description = self.shared.session.description(id);
-        description.offset.store(0, Relaxed);
-        description.signal_owner.store(0, Relaxed);
-        description.signal.store(0, Relaxed);
-        description.flags.store(flags as u32, Relaxed);
+        description.reset(flags as u32);
+        description.share();
+        description.ino.store(ino.0, Relaxed);
         for flag in [&description.holds_locks, &description.is_stale, &description.is_sqlite] {
             flag.store(false, Relaxed);
         }
@@ -211,9 +219,10 @@ impl Fs<'_> {
     pub(super) fn collect_handles(&mut self) -> Result<(), Error> {
         self.sweep_processes();
         self.handles.new_weight = 0;
+        // Before the scan, so that one that is shared meanwhile is found by either.
+        let mut closed = self.descriptions_out_of_custody();
         let Some(referenced) = self.referenced_descriptions() else { return Ok(()) };
-        let closed: Vec<_> =
-            self.handles.by_id.keys().filter(|id| !referenced.contains(id)).copied().collect();
+        closed.retain(|id| !referenced.contains(id));
         for id in closed {
             let Some(ino) = self.handles.by_id.get(&id).map(|handle| handle.ino) else { continue };
             self.release_description_locks(ino, id);
@@ -228,9 +237,42 @@ impl Fs<'_> {
                 self.handles.description_numbers.free.push_back(id.get());
             }
         }
+        self.publish_edits()?;
         self.handles.surviving_weight =
             self.handles.by_id.values().map(|handle| 1 + handle.cursor.weight()).sum();
         Ok(())
+    }
+
+    /// All but those that a living process has to itself, and those parked that are worth keeping.
+    fn descriptions_out_of_custody(&self) -> Vec<DescriptionId> {
+        let session = self.shared.session;
+        let (mut out, mut parked) = (Vec::new(), Vec::new());
+        for (id, handle) in &self.handles.by_id {
+            let description = session.description(*id);
+            match description.custody() {
+                Custody::Sole(token)
+                    if session
+                        .process(token.index())
+                        .is_some_and(|(process, _)| process.token() == Some(token)) => {}
+                Custody::Parked => {
+                    let is_spare = description.file().is_some_and(|file| {
+                        session.file(file).spare(handle.flags as u32) == Some(*id)
+                    });
+                    let is_useless = !is_spare || handle.is_stale || self.is_deleted(handle.ino);
+                    parked.push((is_useless, !description.is_reopened.load(Relaxed), *id));
+                }
+                _ => out.push(*id),
+            }
+        }
+        parked.sort_unstable();
+        let kept = parked.partition_point(|(is_useless, ..)| !is_useless).min(PARKED_DESCRIPTIONS);
+        out.extend(
+            parked[kept..]
+                .iter()
+                .map(|(.., id)| *id)
+                .filter(|id| session.description(*id).revoke()),
+        );
+        out
     }
 
     /// `None` if descriptors were copied during every scan, so that one may have been missed.
@@ -259,10 +301,12 @@ impl Fs<'_> {
                 Err(Fault::Busy) => return Ok(false),
                 other => other?,
             }
+            self.handles.files.remove(&file);
             self.handles.file_numbers.free.push_back(file.get());
         }
         self.handles.opened.remove(&ino);
         self.outdated.remove(&ino);
+        self.republish_node(ino);
         self.forget_if_orphaned(ino);
         Ok(true)
     }

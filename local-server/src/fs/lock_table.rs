@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use faasfs_ipc::{DescriptionId, LockKind};
+use faasfs_ipc::{DescriptionId, FileId, LockKind};
 use faasfs_proto::Ino;
 use rangemap::RangeMap;
 use rustc_hash::FxHashMap;
@@ -44,15 +44,32 @@ pub struct LockTable {
     held: FxHashMap<Ino, FxHashMap<Holder, Holding>>,
     /// What each process is blocked on.
     pub waiting: FxHashMap<usize, Wanted>,
+    /// Whose locks may be in each file's log, not yet here.
+    pub lent: FxHashMap<Ino, (FileId, Holder)>,
+    pub loans: u64,
 }
 
 impl LockTable {
     pub fn any_held(&self) -> bool {
-        !self.held.is_empty()
+        !self.held.is_empty() || !self.lent.is_empty()
     }
 
     pub fn files(&self) -> Vec<Ino> {
-        self.held.keys().copied().collect()
+        self.held
+            .keys()
+            .chain(self.lent.keys().filter(|ino| !self.is_locked(**ino)))
+            .copied()
+            .collect()
+    }
+
+    pub fn is_locked(&self, ino: Ino) -> bool {
+        self.held.contains_key(&ino)
+    }
+
+    /// Whether nobody but `holder` holds or wants a lock on the file.
+    pub fn is_alone(&self, ino: Ino, holder: Holder) -> bool {
+        self.pieces(ino).all(|(other, ..)| other == holder)
+            && self.waiting.values().all(|wanted| wanted.ino != ino)
     }
 
     fn pieces(&self, ino: Ino) -> impl Iterator<Item = (Holder, &Range<u64>, Held)> {

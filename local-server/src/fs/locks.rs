@@ -38,6 +38,7 @@ impl Fs<'_> {
             LockScope::WholeFile => Holder::Flock(id),
         };
         self.recognize_sqlite_by_lock(caller, id, &range);
+        self.recall_lock_log(ino);
         Ok(Wanted { ino, holder, kind, range })
     }
 
@@ -49,6 +50,7 @@ impl Fs<'_> {
     pub(super) fn lock(
         &mut self,
         caller: &Caller,
+        id: DescriptionId,
         wanted: Wanted,
         waiting: bool,
     ) -> CallResult<()> {
@@ -69,20 +71,64 @@ impl Fs<'_> {
             }
             return Err(Errno::EAGAIN.into());
         }
-        match holder {
-            _ if kind == LockKind::Unlock => (),
-            Holder::Process(_) => caller.process.holds_locks.store(true, Relaxed),
-            Holder::Description(id) | Holder::Flock(id) => {
-                self.shared.session.description(id).holds_locks.store(true, Relaxed)
-            }
-        }
+        let description = self.shared.session.description(id);
+        description.share();
+        let (scope, holds_locks) = match holder {
+            Holder::Process(_) => (LockScope::Process, &caller.process.holds_locks),
+            Holder::Description(_) => (LockScope::Description, &description.holds_locks),
+            Holder::Flock(_) => (LockScope::WholeFile, &description.holds_locks),
+        };
+        holds_locks.store(true, Relaxed);
         if waiting {
             self.locks.waiting.remove(&caller.index);
         }
         if kind != LockKind::Exclusive {
             self.wake_waiters();
         }
+        if let Some(file_id) = self.handles.file_of(ino) {
+            let file = self.shared.session.file(file_id);
+            file.has_locks.store(true, Relaxed);
+            if self.transaction.scope.is_shared() && self.locks.is_alone(ino, holder) {
+                self.locks.loans += 1;
+                self.locks.lent.insert(ino, (file_id, holder));
+                file.lock_log.lend(caller.token, id, scope, self.locks.loans);
+            }
+        }
         Ok(())
+    }
+
+    fn recall_lock_log(&mut self, ino: Ino) {
+        let Some((file, holder)) = self.locks.lent.remove(&ino) else { return };
+        let records: Vec<_> = self.shared.session.file(file).lock_log.recall().collect();
+        let mut pairs: Vec<_> = records.chunks(2).collect();
+        // Locking and unlocking the same bytes over and over comes to the same as doing it once.
+        pairs.dedup();
+        for (kind, range) in pairs.concat() {
+            self.set_unleased(Wanted { ino, holder, kind, range });
+        }
+    }
+
+    pub(super) fn recall_lock_logs(&mut self) {
+        self.locks
+            .lent
+            .keys()
+            .copied()
+            .collect::<Vec<_>>()
+            .into_iter()
+            .for_each(|ino| self.recall_lock_log(ino));
+    }
+
+    /// An unlock, or a lock that the backend is not asked for.
+    fn set_unleased(&mut self, wanted: Wanted) {
+        if self.transaction.scope != Scope::None && self.is_contestable(wanted.ino) {
+            self.lease.elide(wanted.ino).add(
+                wanted.holder.is_flock(),
+                wanted.kind,
+                wanted.range.clone(),
+            );
+        }
+        self.lease.note_release(wanted.ino);
+        self.locks.set(wanted, false);
     }
 
     /// False if another instance is in the way.
@@ -92,11 +138,7 @@ impl Fs<'_> {
             || self.transaction.scope != Scope::None
             || !self.is_contestable(ino)
         {
-            if self.transaction.scope != Scope::None && self.is_contestable(ino) {
-                self.lease.elide(ino).add(holder.is_flock(), kind, wanted.range.clone());
-            }
-            self.locks.set(wanted.clone(), false);
-            self.lease.note_release(ino);
+            self.set_unleased(wanted.clone());
             return Ok(true);
         }
         // This may weaken a lock, which is a release.
@@ -239,6 +281,7 @@ impl Fs<'_> {
     }
 
     fn release(&mut self, ino: Ino, holder: Holder) {
+        self.recall_lock_log(ino);
         if self.locks.replace(ino, holder, Holding::new()).is_some() {
             self.lease.note_release(ino);
             self.wake_waiters();

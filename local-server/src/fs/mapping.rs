@@ -222,7 +222,7 @@ impl<'a> Fs<'a> {
         Ok(())
     }
 
-    fn live_mappings(&self) -> Vec<Ino> {
+    pub(super) fn live_mappings(&self) -> Vec<Ino> {
         self.mappings.by_ino.keys().filter(|ino| !self.handles.is_gone(**ino)).copied().collect()
     }
 

@@ -127,6 +127,7 @@ impl Fs<'_> {
 
     pub(super) fn send(&mut self, target: &Target) -> CallResult<u64> {
         self.handle(target)?;
+        self.shared.session.description(description_of(target)?).share();
         self.handles.last_ticket += 1;
         self.handles.in_flight.insert(self.handles.last_ticket, description_of(target)?);
         Ok(self.handles.last_ticket)

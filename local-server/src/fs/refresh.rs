@@ -84,6 +84,7 @@ impl Fs<'_> {
     }
 
     fn outdate_everything(&mut self) {
+        self.withdraw_all_names();
         self.evict_everything();
         for ino in self.handles.opened.keys().copied().collect::<Vec<_>>() {
             self.take_update(FileUpdate::whole(ino, false));
@@ -92,6 +93,8 @@ impl Fs<'_> {
 
     fn take_update(&mut self, update: FileUpdate) {
         let ino = update.ino;
+        update.names.iter().for_each(|name| self.withdraw_name(ino, name));
+        self.republish_node(ino);
         // An unlinked file that is kept open here no longer follows the volume.
         if self.tree.changed(ino).is_some() {
             return;
@@ -150,6 +153,7 @@ impl Fs<'_> {
         if let Some(opened) = self.handles.opened.get_mut(&ino) {
             opened.is_gone = true;
         }
+        self.republish_node(ino);
         self.handles.descriptions_of(ino).into_iter().for_each(|id| self.retire(id));
         self.release_file_locks(ino);
     }

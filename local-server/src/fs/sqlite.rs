@@ -115,6 +115,7 @@ impl Fs<'_> {
     fn recognize_sqlite(&mut self, caller: &Caller, id: DescriptionId) {
         if let Some(handle) = self.handles.by_id.get_mut(&id).filter(|handle| !handle.is_sqlite) {
             handle.is_sqlite = true;
+            self.shared.session.description(id).share();
             self.shared.session.description(id).is_sqlite.store(true, Relaxed);
             self.sqlite.counter_readers.remove(&(handle.ino, caller.index));
         }
@@ -240,7 +241,7 @@ impl Fs<'_> {
     /// Before an abort. A connection keeps a schema for as long as the cookie is what it
     /// remembers, and another instance could commit the same cookie for another schema.
     pub(super) fn retire_undone_schemas(&mut self, is_write_set_whole: bool) {
-        for (ino, _) in self.handles.open_files() {
+        for (ino, _) in self.used_files() {
             let descriptions = self.handles.descriptions_of(ino);
             let has_changed = match is_write_set_whole {
                 true => self.has_changed_schema(ino).unwrap_or(true),

@@ -100,6 +100,7 @@ impl Fs<'_> {
         }
         self.refresh()?;
         self.check_lease()?;
+        self.tree.forget_reads();
         self.transaction = Transaction { started: Instant::now(), ..transaction };
         if scope.is_shared() {
             self.sqlite.renew_all();
@@ -113,6 +114,7 @@ impl Fs<'_> {
 
     /// No program may be in the middle of a write.
     pub(super) fn end(&mut self, ending: Ending) -> Result<Outcome, Error> {
+        self.recall_lock_logs();
         let ending = if self.transaction.is_doomed { Ending::Abort } else { ending };
         let Transaction { scope, is_fresh, started, .. } = self.transaction;
         // When the session ends in a failure, only a validation has any use for all this.
@@ -197,7 +199,7 @@ impl Fs<'_> {
         let scope = std::mem::replace(&mut self.transaction, Transaction::new(Scope::None)).scope;
         self.lease.forget_elided();
         self.shared.cache.take_marks(|_| ());
-        self.clear_open_files();
+        self.note_name_reads();
         if !is_committed {
             self.sqlite.renew_all();
             if scope == Scope::Explicit {
@@ -205,6 +207,7 @@ impl Fs<'_> {
                 self.retire_undone_schemas(is_known);
             }
         }
+        self.clear_open_files();
         self.mappings.note_end(is_committed || scope.is_shared());
 
         let keeps_writes = decision.made_version && decision.caught_up.is_some();
@@ -219,6 +222,8 @@ impl Fs<'_> {
             Some(reply) => self.move_to(reply, decision.made_version).is_ok(),
             None => !decision.made_version,
         };
+        self.withdraw_rebound_names();
+        concluded.iter().for_each(|file| self.republish_node(file.ino));
         if !moved || !is_known {
             self.forget_snapshot();
         } else if scope != Scope::Session && self.refresh().is_ok() && keeps_writes {

@@ -103,6 +103,9 @@ impl Fs<'_> {
             Base::Description(_) => self.handle(target)?.ino,
         };
         let (mut here, mut path, mut at) = (start, Cow::Borrowed(target.path), 0);
+        let publishes = route.intent != Intent::Entry
+            && self.transaction.scope.is_shared()
+            && self.known.note_walk();
         let mut symlinks = 0;
         loop {
             let Some((name, rest)) = split_component(&path[at..]) else {
@@ -134,7 +137,12 @@ impl Fs<'_> {
                     )?;
                     require(directory.nlink > 0, Errno::ENOENT)?;
                     require(name.len() <= MAX_NAME_BYTES, Errno::ENAMETOOLONG)?;
-                    self.tree.lookup(here, name)?
+                    let found = self.tree.lookup(here, name)?;
+                    // A name that is about to be made would only be withdrawn again.
+                    if publishes && (found.is_some() || route.intent == Intent::File) {
+                        self.publish_step(here, name, found)?;
+                    }
+                    found
                 }
             };
             let follows = !stops_here && (has_trailing_slash || target.follow);

@@ -44,6 +44,9 @@ impl Tree {
             {
                 self.snapshot.learn_directory(ino, changed.bindings());
             }
+            if !is_committed {
+                self.rebound.extend(changed.bindings().map(|(name, _)| (ino, name.clone())));
+            }
             concluded.push(describe(ino, &changed));
             self.snapshot.unpin(ino);
             spent.extend(changed.content.take());

@@ -122,16 +122,34 @@ impl Tree {
     }
 
     pub fn observe_size(&mut self, ino: Ino) -> CallResult<()> {
-        if let Some(stored_size) = self.size_depends_on(ino)?
-            && let Some(observed) = self.observations(ino)
-        {
-            observed.bound_size(stored_size, Some(stored_size));
-        }
+        self.size_depends_on(ino)?.into_iter().for_each(|size| self.observe_stored_size(ino, size));
         Ok(())
     }
 
+    pub fn observe_stored_size(&mut self, ino: Ino, size: u64) {
+        if let Some(observed) = self.observations(ino) {
+            observed.bound_size(size, Some(size));
+        }
+    }
+
+    /// Notes one step of a path that a program has walked by itself.
+    pub fn observe_step(&mut self, directory: Ino, name: &[u8], found: Option<Ino>) {
+        if let Some(observed) = self.observations(directory) {
+            observed.attributes = true;
+            observed.note_name(name);
+        }
+        if let Some(observed) = found.and_then(|ino| self.observations(ino)) {
+            observed.attributes = true;
+        }
+    }
+
+    /// Drops what was noted between transactions.
+    pub fn forget_reads(&mut self) {
+        self.reads.clear();
+    }
+
     /// The size in the snapshot, unless the transaction has since set one of its own.
-    fn size_depends_on(&mut self, ino: Ino) -> CallResult<Option<u64>> {
+    pub fn size_depends_on(&mut self, ino: Ino) -> CallResult<Option<u64>> {
         Ok(match self.content(ino) {
             Some(content) => content.truncated_to.is_none().then_some(content.stored_size),
             None => Some(self.peek(ino)?.size),

@@ -71,6 +71,8 @@ pub struct Snapshot {
     foreign_locks: Option<Vec<wire::FileLocks>>,
     /// Deleted files that are still read, and the last version that had them.
     pinned: FxHashMap<Ino, wire::Snapshot>,
+    /// The last map of a file's data that was fetched.
+    data_map: Option<data::DataMap>,
     inodes: FxHashMap<Ino, Rc<Inode>>,
     directories: FxHashMap<Ino, Directory>,
     cached_bytes: usize,
@@ -88,6 +90,7 @@ impl Snapshot {
             lock_moment: None,
             foreign_locks: None,
             pinned: FxHashMap::default(),
+            data_map: None,
             inodes: FxHashMap::default(),
             directories: FxHashMap::default(),
             cached_bytes: 0,
@@ -133,6 +136,10 @@ impl Snapshot {
         self.cached_bytes += name.len() + NAME_OVERHEAD_BYTES;
         self.directories.entry(directory).or_default().names.insert(name.into(), ino);
         ino
+    }
+
+    pub(super) fn has_cached(&self, ino: Ino) -> bool {
+        self.inodes.contains_key(&ino)
     }
 
     pub(super) fn inode(&mut self, ino: Ino) -> Result<Option<Rc<Inode>>, Error> {

@@ -314,6 +314,7 @@ impl Drop for Program {
         if let Source::Mount(fd, opened) = &self.source {
             // Not by a call to the server, for which a close releases the process's locks.
             opened.member.process.set_descriptor(opened.member.tables, *fd, None);
+            opened.member.park(opened.id);
         }
         if let Source::Mount(fd, _) | Source::Host(fd) = self.source {
             sys::close(fd);

@@ -5,9 +5,18 @@ use std::ops::Range;
 use faasfs_proto::Ino;
 use faasfs_proto::wire::{self, MapDataRequest, ReadRequest};
 
+use rangemap::RangeSet;
+
 use super::{INLINE_FILE_BYTES, Snapshot};
 use crate::client::Interrupt;
 use crate::error::Error;
+
+/// All the data of a file within `known`.
+pub struct DataMap {
+    ino: Ino,
+    known: Range<u64>,
+    data: RangeSet<u64>,
+}
 
 impl Snapshot {
     fn version_of(&self, ino: Ino) -> Option<wire::Snapshot> {
@@ -59,13 +68,34 @@ impl Snapshot {
         })
     }
 
-    /// Some of the stored data ranges at or after `from`, and how far they are complete.
-    pub fn map_data(&mut self, ino: Ino, from: u64) -> Result<(Vec<Range<u64>>, u64), Error> {
+    /// The parts of `range` that are stored as data.
+    pub fn map_data(&mut self, ino: Ino, mut range: Range<u64>) -> Result<Vec<Range<u64>>, Error> {
         if !self.pinned.contains_key(&ino)
-            && let Some(inode) = self.inode(ino)?.filter(|inode| inode.data_bytes == inode.size)
+            && self.inode(ino)?.is_some_and(|inode| inode.data_bytes == inode.size)
         {
-            return Ok((Vec::from_iter((from < inode.size).then_some(from..inode.size)), u64::MAX));
+            return Ok(vec![range]);
         }
+        let mut parts = Vec::new();
+        while !range.is_empty() {
+            let map = match self
+                .data_map
+                .take()
+                .filter(|map| map.ino == ino && map.known.contains(&range.start))
+            {
+                Some(map) => map,
+                None => self.fetch_data_map(ino, range.start)?,
+            };
+            parts.extend(
+                map.data
+                    .overlapping(&range)
+                    .map(|part| part.start.max(range.start)..part.end.min(range.end)),
+            );
+            range.start = self.data_map.insert(map).known.end;
+        }
+        Ok(parts)
+    }
+
+    fn fetch_data_map(&mut self, ino: Ino, from: u64) -> Result<DataMap, Error> {
         let request = MapDataRequest { snapshot: self.version_of(ino), ino: ino.0, from };
         let reply = self
             .client
@@ -73,6 +103,8 @@ impl Snapshot {
         if reply.known_until <= from {
             return Err(self.client.refusal("its map of a file made no progress"));
         }
-        Ok((reply.data.into_iter().map(Range::from).collect(), reply.known_until))
+        let data =
+            reply.data.into_iter().map(Range::from).filter(|part| !part.is_empty()).collect();
+        Ok(DataMap { ino, known: from..reply.known_until, data })
     }
 }

@@ -15,6 +15,8 @@ pub struct FileUpdate {
     pub ino: Ino,
     pub ranges: Vec<Range<u64>>,
     pub pushed: Vec<Extent>,
+    /// A directory's changed names.
+    pub names: Vec<Name>,
     pub is_gone: bool,
     /// Whether another instance changed its bytes or its size.
     pub by_others: bool,
@@ -26,6 +28,7 @@ impl FileUpdate {
             ino,
             ranges: Vec::from_iter(Some(0..u64::MAX)),
             pushed: Vec::new(),
+            names: Vec::new(),
             is_gone,
             by_others: true,
         }
@@ -67,6 +70,7 @@ impl Snapshot {
         self.lock_moment = reply.lock_moment;
         self.foreign_locks = reply.locks_complete.then_some(reply.locks);
         self.arrived.clear();
+        self.data_map = None;
         let updates = is_continuous
             .then(|| reply.changes.into_iter().map(|change| self.apply(change, is_own)).collect());
         if !is_continuous {
@@ -86,6 +90,7 @@ impl Snapshot {
         if is_own || !change.pushed.is_empty() || self.inodes.contains_key(&ino) {
             self.remember(now);
         }
+        let names = change.names.iter().map(|binding| binding.name[..].into()).collect();
         if let Some(directory) = self.directories.get_mut(&ino) {
             for binding in change.names {
                 let found = Some(Ino(binding.ino)).filter(|ino| ino.0 != 0);
@@ -99,6 +104,7 @@ impl Snapshot {
             ino,
             ranges,
             pushed: change.pushed,
+            names,
             is_gone: false,
             by_others: change.content_changed,
         }
