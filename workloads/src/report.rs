@@ -1,5 +1,7 @@
 //! Results: times in nanoseconds, each beside its baseline and its target, as a table or as JSON.
 
+pub mod rates;
+
 use std::io::{self, IsTerminal, Write};
 
 use serde_json::json;
@@ -42,10 +44,23 @@ pub fn median(mut samples: Vec<f64>) -> f64 {
 
 /// Shows on a terminal how far a workload has come, and clears the line once it is done.
 pub fn progress(done: u32, total: u32) {
+    show(&if done < total { format!("round {} of {total}", done + 1) } else { "".into() });
+}
+
+/// Replaces the progress line, if there is a terminal.
+pub fn show(text: &str) {
     let mut stderr = io::stderr();
     if stderr.is_terminal() {
-        let text = if done < total { format!("round {} of {total}", done + 1) } else { "".into() };
         let _ = write!(stderr, "\r\x1b[K{text}");
+    }
+}
+
+/// Clears the progress line when it is dropped.
+pub struct ProgressLine;
+
+impl Drop for ProgressLine {
+    fn drop(&mut self) {
+        show("");
     }
 }
 

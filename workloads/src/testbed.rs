@@ -13,7 +13,7 @@ use tempfile::TempDir;
 use crate::Result;
 
 pub struct Testbed {
-    faasfs: PathBuf,
+    pub binary: PathBuf,
     store: PathBuf,
     pub disk: PathBuf,
     pub mount: PathBuf,
@@ -38,7 +38,7 @@ impl Testbed {
         let beside =
             Some(env::current_exe()?.with_file_name("faasfs")).filter(|path| path.exists());
         Ok(Testbed {
-            faasfs: faasfs.map(Path::to_path_buf).or(beside).unwrap_or("faasfs".into()),
+            binary: faasfs.map(Path::to_path_buf).or(beside).unwrap_or("faasfs".into()),
             store: root.join("store"),
             disk,
             mount: root.join("mount"),
@@ -46,18 +46,30 @@ impl Testbed {
         })
     }
 
-    /// `program` as one transaction, with default settings whatever the caller's variables say.
-    pub fn transaction(&self, program: impl AsRef<OsStr>) -> Command {
-        let mut command = Command::new(&self.faasfs);
-        for (name, _) in env::vars_os() {
-            if name.as_encoded_bytes().starts_with(b"FAASFS_") {
-                command.env_remove(name);
-            }
-        }
-        command.arg("run").arg("--store").arg(&self.store).arg("--mount").arg(&self.mount);
-        command.arg("--").arg(program);
+    /// A subcommand on the store.
+    pub fn faasfs(&self, subcommand: &str) -> Command {
+        let mut command = with_default_settings(&self.binary);
+        command.arg(subcommand).arg("--store").arg(&self.store);
         command
     }
+
+    /// `program` as one transaction.
+    pub fn transaction(&self, program: impl AsRef<OsStr>) -> Command {
+        let mut command = self.faasfs("run");
+        command.arg("--mount").arg(&self.mount).arg("--").arg(program);
+        command
+    }
+}
+
+/// The faasfs binary, whatever the caller's variables say.
+pub fn with_default_settings(binary: &Path) -> Command {
+    let mut command = Command::new(binary);
+    for (name, _) in env::vars_os() {
+        if name.as_encoded_bytes().starts_with(b"FAASFS_") {
+            command.env_remove(name);
+        }
+    }
+    command
 }
 
 /// Runs a command that must succeed, and returns its standard output.
