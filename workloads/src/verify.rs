@@ -30,6 +30,8 @@ const MAX_TRANSACTIONS: i64 = 100_000;
 /// One in so many instances is a series of commands, and one in so many suffers outages.
 const COMMAND_STRIDE: u32 = 6;
 const OUTAGE_STRIDE: u32 = 4;
+/// One in so many keeps the default cache, where no eviction can hide a missed invalidation.
+const ROOMY_STRIDE: u32 = 4;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -41,7 +43,7 @@ pub struct Options {
     /// The most transactions that each begins, under each policy
     #[arg(long, default_value_t = 10_000, value_parser = clap::value_parser!(u32).range(1..=MAX_TRANSACTIONS))]
     transactions: u32,
-    /// Each instance's cache
+    /// The cache of three instances in four
     #[arg(long, default_value = "256K", value_name = "SIZE")]
     cache_size: String,
     /// Freeze no instance and cut no connection
@@ -72,7 +74,10 @@ fn verify(cluster: &mut Cluster, options: &Options, policy: &str) -> Result<Row>
     let notes = tempfile::tempdir()?;
     let (mut commands, mut proxies) = (Vec::new(), Vec::new());
     for share in load.shares(instances) {
-        let mut launcher = direct.with(&["--cache-policy", policy, "--cache-size", cache_size]);
+        let mut launcher = direct.with(&["--cache-policy", policy]);
+        if share.instance % ROOMY_STRIDE != ROOMY_STRIDE - 2 {
+            launcher = launcher.with(&["--cache-size", cache_size]);
+        }
         if has_faults {
             let faults = Faults {
                 seed: share.seed,
