@@ -13,6 +13,8 @@ use crate::{instance, report, server, sys};
 
 /// How often to look for a free record, with the server sweeping in between.
 const CLAIM_TRIES: u32 = 200;
+const PROCESS_NAME_BYTES: usize = 15;
+const PR_SET_NAME: usize = 15;
 
 /// A process that has joined the session.
 #[derive(Clone, Copy)]
@@ -193,6 +195,34 @@ impl Member {
         Ok(child.token.0.get())
     }
 
+    /// Runs `exec`, which starts the program `ino` (zero if it is on the host) and should be known by
+    /// `name` (empty if the kernel knows it).
+    pub fn around_exec(
+        &self,
+        ino: u64,
+        name: &[u8],
+        exec: impl FnOnce() -> Result<usize>,
+    ) -> Result<usize> {
+        let mut words = [[0; 8]; 2];
+        words
+            .as_flattened_mut()
+            .iter_mut()
+            .zip(name)
+            .take(PROCESS_NAME_BYTES)
+            .for_each(|(to, from)| *to = *from);
+        self.process
+            .name
+            .iter()
+            .zip(words)
+            .for_each(|(to, word)| to.store(u64::from_ne_bytes(word), Relaxed));
+        self.process.set_life(Life::Starting);
+        let old_program = self.process.program.swap(ino, Relaxed);
+        let result = exec();
+        self.process.program.store(old_program, Relaxed);
+        let _ = self.announce_life();
+        result
+    }
+
     /// Lets the server notice a child that is killed before it has announced itself.
     pub fn name_child(&self, token: u32, pid: u32) {
         if let Some(child) = Member::with_token(self.context, token)
@@ -247,6 +277,11 @@ pub fn resume(context: &'static Context, token: u32) {
     if let Some(old) = Member::with_token(context, token).filter(is_ours) {
         if old.process.has_mappings.swap(false, SeqCst) {
             old.shared.session.header.has_unmapped.store(true, SeqCst);
+        }
+        let mut name = old.process.name.each_ref().map(|word| word.load(Relaxed));
+        if name[0] != 0 {
+            // Some sandboxes deny this, and the name is only a courtesy.
+            let _ = sys::call(__NR_prctl, [PR_SET_NAME, sys::address_of(&mut name)]);
         }
         context.token.store(old.process.renew(old.token.index()).0.get(), SeqCst);
         adopt(context, true);

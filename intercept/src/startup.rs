@@ -73,6 +73,12 @@ mod shared_object {
         1
     }
 
+    /// AddressSanitizer refuses to start after any other preload, lest it replace `malloc`.
+    #[unsafe(no_mangle)]
+    extern "C" fn __asan_default_options() -> *const core::ffi::c_char {
+        c"verify_asan_link_order=0".as_ptr()
+    }
+
     #[panic_handler]
     fn panic(info: &core::panic::PanicInfo) -> ! {
         let (file, line) = info.location().map_or(("?", 0), |at| (at.file(), at.line()));

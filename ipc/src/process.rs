@@ -70,6 +70,8 @@ pub struct Process {
     pub changes: AtomicU32,
     /// The inode number of the program that it runs, if that is on the mount.
     pub program: AtomicU64,
+    /// During an `exec`, what `ps` should call the new program, if the kernel will get that wrong.
+    pub name: [AtomicU64; 2],
 }
 
 #[repr(C)]

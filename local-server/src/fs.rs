@@ -38,7 +38,7 @@ use nix::errno::Errno;
 use rustc_hash::FxHashMap;
 
 use self::caller::{Caller, Owner};
-use self::conflicts::Contention;
+use self::conflicts::Contentions;
 use self::handles::Handles;
 use self::known_names::KnownNames;
 use self::leases::Lease;
@@ -62,7 +62,7 @@ pub struct Lasting {
     tree: Tree,
     behaviour: Behaviour,
     residents: Residents,
-    contention: Contention,
+    contention: Contentions,
     heat: Heat,
 }
 
@@ -72,7 +72,7 @@ impl Lasting {
             tree,
             behaviour,
             residents: Residents::default(),
-            contention: Contention::default(),
+            contention: Contentions::default(),
             heat: Heat::default(),
         }
     }
@@ -82,7 +82,7 @@ pub struct Fs<'a> {
     tree: &'a mut Tree,
     behaviour: &'a Behaviour,
     residents: &'a mut Residents,
-    contention: &'a mut Contention,
+    contention: &'a mut Contentions,
     heat: &'a mut Heat,
     memory: &'a SessionMemory,
     shared: Shared<'a>,
@@ -159,7 +159,7 @@ impl<'a> Fs<'a> {
     }
 
     pub fn has_priority(&self) -> bool {
-        self.contention.has_priority()
+        self.contention.shared.has_priority()
     }
 
     /// How long the server may sleep before [`Fs::tidy`] has work.

@@ -5,12 +5,13 @@
 
 mod arena;
 mod environment;
+mod loader;
 mod program;
 
 use core::sync::atomic::Ordering::Relaxed;
 
+use faasfs_ipc::digits;
 use faasfs_ipc::limits::PATH_BYTES;
-use faasfs_ipc::{Life, digits};
 use linux_raw_sys::general::*;
 
 use self::arena::{Arena, List};
@@ -30,24 +31,26 @@ struct Launch {
     directory: i32,
     path: usize,
     flags: u32,
-    arguments: usize,
+    arguments: List,
 }
 
 /// The arguments are in argument `first`, and the environment in the next.
 pub fn exec(trap: &Trap, subject: Subject, first: usize) -> Result<usize> {
     require(!subject.has_bad_flags, EINVAL)?;
     let (arguments, variables) = (List::at(trap.arg(first))?, List::at(trap.arg(first + 1))?);
-    let mut arena = Arena::new(
-        trap.context,
-        arguments.len * MAX_INTERPRETERS + variables.len,
-        environment::text_bytes(&variables)?,
-    )?;
-    let (launch, program) = prepare(trap, subject, arguments, &mut arena)?;
-
+    let pointers = arguments.len * (MAX_INTERPRETERS + 1) + variables.len;
+    let mut arena = Arena::new(trap.context, pointers, environment::text_bytes(&variables)?)?;
+    let (mut launch, program) = prepare(trap, subject, arguments, &mut arena)?;
     let obstacle = program.obstacle();
     if let Some(obstacle) = obstacle {
         warn_once(trap, &program, obstacle);
     }
+    let guest = (!program.is_on_mount() && program.is_loader())
+        .then(|| loader::guest(trap, launch.arguments))
+        .flatten();
+    let (guest_index, program) =
+        guest.map_or((None, program), |(index, guest)| (Some(index), guest));
+
     let member = Member::of(trap.context);
     let handover = Handover {
         // A program out of reach could rearrange the descriptors unseen, so its heirs get none.
@@ -57,39 +60,45 @@ pub fn exec(trap: &Trap, subject: Subject, first: usize) -> Result<usize> {
     };
     let variables = environment::rewrite(trap.context, &variables, &handover, &mut arena)?;
     let ino = if program.is_on_mount() { program.identity } else { 0 };
+    let name = user::c_string(trap.path(subject).address, PATH_BYTES)?;
     let copy = program.into_copy()?;
-    let launch = copy.map_or(launch, |fd| Launch {
-        directory: fd as i32,
-        path: c"".as_ptr() as usize,
-        flags: AT_EMPTY_PATH,
-        ..launch
-    });
-
-    let old_program = member.map(|member| {
-        member.process.set_life(Life::Starting);
-        member.process.program.swap(ino, Relaxed)
-    });
-    let result = fault::around_exec(|| match launch {
-        Launch { directory: AT_FDCWD, flags: 0, .. } => {
-            sys::call(__NR_execve, [launch.path, launch.arguments, variables])
+    let mut start = || {
+        match (copy, guest_index) {
+            (Some(copy), Some(index)) => {
+                launch.arguments = loader::substitute(launch.arguments, index, copy, &mut arena)?
+            }
+            (Some(copy), None) => {
+                launch = Launch {
+                    directory: copy as i32,
+                    path: c"".as_ptr() as usize,
+                    flags: AT_EMPTY_PATH,
+                    ..launch
+                }
+            }
+            (None, _) => (),
         }
-        _ => sys::call(
-            __NR_execveat,
-            [
-                launch.directory as usize,
-                launch.path,
-                launch.arguments,
-                variables,
-                launch.flags as usize,
-            ],
-        ),
-    });
-    if let Some((member, old_program)) = member.zip(old_program) {
-        member.process.program.store(old_program, Relaxed);
-        let _ = member.announce_life();
-    }
+        let is_renamed = user::c_string(launch.path, PATH_BYTES)? != name;
+        let name =
+            name.rsplit(|byte| *byte == b'/').next().filter(|_| is_renamed).unwrap_or_default();
+        let exec = || fault::around_exec(|| launch.run(variables));
+        member.map_or_else(exec, |member| member.around_exec(ino, name, exec))
+    };
+    let result = start();
     copy.into_iter().for_each(sys::close);
     result
+}
+
+impl Launch {
+    fn run(&self, variables: usize) -> Result<usize> {
+        let Launch { directory, path, flags, arguments: List { address: arguments, .. } } = *self;
+        match (directory, flags) {
+            (AT_FDCWD, 0) => sys::call(__NR_execve, [path, arguments, variables]),
+            _ => sys::call(
+                __NR_execveat,
+                [directory as usize, path, arguments, variables, flags as usize],
+            ),
+        }
+    }
 }
 
 /// Follows the interpreters to the binary that will run.
@@ -106,7 +115,7 @@ fn prepare(
     // The kernel is left to do as much as it can: from the last file on the mount onwards.
     let mut launch = None;
     for _ in 0..=MAX_INTERPRETERS {
-        let program = Program::open(trap, &mut path, name)?;
+        let program = Program::open(trap, &mut path, name, X_OK)?;
         let here = Launch {
             directory: path.directory,
             path: if program.is_on_mount() {
@@ -115,7 +124,7 @@ fn prepare(
                 arena.text(&[user::c_string(path.address, PATH_BYTES)?])?
             },
             flags,
-            arguments: arguments.address,
+            arguments,
         };
         let was_redirected =
             user::c_string(here.path, PATH_BYTES).ok() != user::c_string(name, PATH_BYTES).ok();

@@ -11,12 +11,26 @@ use faasfs_proto::wire::conflict::Kind;
 use faasfs_proto::wire::{Conflict, Priority};
 
 use super::Fs;
+use super::transaction::Scope;
 use crate::error::{Error, random};
 
 /// After this many losses in a row, the next transaction asks for a priority.
 const LOSSES_BEFORE_PRIORITY: u32 = 2;
 /// Added to the time that the transaction has been taking.
 const PRIORITY_MARGIN: Duration = Duration::from_millis(100);
+
+/// Single calls are counted apart, or one between two tries would make a loser start over.
+#[derive(Default)]
+pub struct Contentions {
+    pub shared: Contention,
+    alone: Contention,
+}
+
+impl Contentions {
+    pub fn of(&mut self, scope: Scope) -> &mut Contention {
+        if scope.is_shared() { &mut self.shared } else { &mut self.alone }
+    }
+}
 
 /// The losses since a transaction last ended without one.
 #[derive(Default)]

@@ -80,12 +80,12 @@ struct Decision {
 impl Fs<'_> {
     pub(super) fn begin(&mut self, scope: Scope) -> CallResult<()> {
         self.check_lease()?;
-        let priority = self.contention.priority()?;
+        let priority = self.contention.of(scope).priority()?;
         let mut transaction = Transaction::new(scope);
         transaction.priority = priority.as_ref().map_or(0, |priority| priority.id);
         transaction.is_fresh = self.behaviour.cache_policy != CachePolicy::Stale
             || !scope.is_shared()
-            || self.contention.has_lost()
+            || self.contention.of(scope).has_lost()
             || !self.tree.snapshot.exists();
         if transaction.is_fresh {
             let request = BeginRequest {
@@ -132,10 +132,12 @@ impl Fs<'_> {
             None => Outcome::Aborted,
         };
         match &decision.conflict {
-            Some(conflict) => {
-                self.contention.note_loss(conflict, self.tree.files_read(), started.elapsed())
-            }
-            None => self.contention.note_end(),
+            Some(conflict) => self.contention.of(scope).note_loss(
+                conflict,
+                self.tree.files_read(),
+                started.elapsed(),
+            ),
+            None => self.contention.of(scope).note_end(),
         }
         if self.transaction.priority != 0 {
             self.tree.snapshot.release_priority(self.transaction.priority);

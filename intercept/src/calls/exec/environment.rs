@@ -12,6 +12,10 @@ const PRELOAD: &[u8] = b"LD_PRELOAD";
 /// An auditor is loaded before a program's own libraries, and a preload only after them.
 const AUDIT: &[u8] = b"LD_AUDIT";
 
+const TUNABLES: &[u8] = b"GLIBC_TUNABLES";
+/// With an auditor, the loader sizes thread-local storage before it has seen the libraries. The
+/// room comes out of every thread's stack, so it is modest.
+const MORE_THREAD_STORAGE: &[u8] = b"glibc.rtld.optional_static_tls=24576";
 const INSTANCE: &[u8] = InstanceAddress::VARIABLE.as_bytes();
 const MOUNT: &[u8] = b"FAASFS_MOUNT";
 
@@ -40,11 +44,10 @@ fn find(variables: &List, name: &[u8]) -> Result<Option<&'static [u8]>> {
 
 /// How much of the old environment [`rewrite`] copies.
 pub fn text_bytes(variables: &List) -> Result<usize> {
-    Ok([find(variables, PRELOAD)?, find(variables, AUDIT)?, find(variables, LIBRARY_PATH)?]
-        .into_iter()
-        .flatten()
-        .map(<[u8]>::len)
-        .sum())
+    [PRELOAD, AUDIT, TUNABLES, LIBRARY_PATH]
+        .iter()
+        .map(|name| Ok(find(variables, name)?.map_or(0, <[u8]>::len)))
+        .sum()
 }
 
 fn entries(list: Option<&[u8]>) -> impl Iterator<Item = &[u8]> {
@@ -77,18 +80,16 @@ pub fn rewrite(
     let needs_audit = handover.library_path.is_some()
         || entries(find(variables, LIBRARY_PATH)?).any(is_on_mount)
         || entries(preload).any(|path| path.contains(&b'/') && is_on_mount(path));
-    let mut added = [
-        library_list(arena, PRELOAD, preload, true)?,
-        library_list(arena, AUDIT, audit, needs_audit)?,
-        None,
-        None,
-        None,
-    ];
+    let mut added = [None; 6];
+    added[0] = list_with(arena, PRELOAD, preload, instance.library, true)?;
+    added[1] = list_with(arena, AUDIT, audit, instance.library, needs_audit)?;
+    added[2] =
+        list_with(arena, TUNABLES, find(variables, TUNABLES)?, MORE_THREAD_STORAGE, needs_audit)?;
     if find(variables, MOUNT)?.is_none() {
-        added[2] = Some(arena.text(&[MOUNT, b"=", instance.address.mount])?);
+        added[3] = Some(arena.text(&[MOUNT, b"=", instance.address.mount])?);
     }
     if instance.exists() {
-        added[3] = Some(address_variable(context, handover.token, arena)?);
+        added[4] = Some(address_variable(context, handover.token, arena)?);
     }
     if let Some(folders) =
         handover.library_path.map(text).transpose()?.filter(|folders| !folders.is_empty())
@@ -96,7 +97,7 @@ pub fn rewrite(
         // The loader takes this one, being the last. By its place, the new program's library knows
         // to hide it from everybody else.
         let own = find(variables, LIBRARY_PATH)?.unwrap_or_default();
-        added[4] = Some(arena.text(&[
+        added[5] = Some(arena.text(&[
             LIBRARY_PATH,
             b"=",
             own,
@@ -106,7 +107,7 @@ pub fn rewrite(
     }
     let is_replaced = |address: &Result<usize>| {
         address.and_then(text).is_ok_and(|text| {
-            [PRELOAD, AUDIT, INSTANCE, SPENT_LIBRARY_PATH]
+            [PRELOAD, AUDIT, TUNABLES, INSTANCE, SPENT_LIBRARY_PATH]
                 .iter()
                 .any(|name| value_of(text, name).is_some())
         })
@@ -115,14 +116,15 @@ pub fn rewrite(
     Ok(arena.list(kept.chain(added.into_iter().flatten().map(Ok)))?.address)
 }
 
-/// The variable `name` with the program's own libraries, and with ours last if it is wanted.
-fn library_list(
+/// The variable `name` with the program's own entries, and with ours last if it is wanted.
+fn list_with(
     arena: &mut Arena,
     name: &[u8],
     old: Option<&[u8]>,
+    ours: &[u8],
     wants_ours: bool,
 ) -> Result<Option<usize>> {
-    let (ours, address) = (instance::get().library, arena.end());
+    let address = arena.end();
     if let Some(old) = old.filter(|_| entries(old).any(|entry| entry == ours) == wants_ours) {
         return arena.text(&[name, b"=", old]).map(Some);
     }

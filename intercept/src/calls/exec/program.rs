@@ -64,7 +64,8 @@ struct Segment {
 }
 
 impl Program {
-    pub fn open(trap: &Trap, path: &mut Path, name: usize) -> Result<Program> {
+    /// `needed` is the permission that a file on the mount must give, besides reading.
+    pub fn open(trap: &Trap, path: &mut Path, name: usize, needed: u32) -> Result<Program> {
         let mut program = Program {
             source: Source::Unreadable,
             name,
@@ -77,7 +78,7 @@ impl Program {
             |paths: &[Path]| paths.first().map_or(Ok(0), |path| program.open_on_host(path));
         let routed =
             route::route(trap.context, core::slice::from_mut(path), on_host, &mut |mount| {
-                mount.tell(Call::Access { mode: X_OK, real_ids: false })?;
+                mount.tell(Call::Access { mode: needed, real_ids: false })?;
                 let status = status::status(mount)?;
                 require(status.mode & S_IFMT == S_IFREG, EACCES)?;
                 on_mount = Some((
@@ -218,16 +219,19 @@ impl Program {
         if self.field(4, 1) != 2 || self.field(18, 2) != MACHINE.into() {
             return Some(b"is built for another processor");
         }
-        let mut has_loader = false;
-        for segment in self.segments() {
-            has_loader |= segment.kind == PT_INTERP;
-            if segment.kind == PT_NOTE && self.has_go_note(&segment) {
-                return Some(b"is a Go program");
-            }
+        if self.segments().any(|segment| segment.kind == PT_NOTE && self.has_go_note(&segment)) {
+            return Some(b"is a Go program");
         }
-        // The loader has no loader, but unlike a static program it has a name.
-        (!has_loader && self.dynamic_value(&[DT_SONAME]).is_none())
-            .then_some(b"is statically linked")
+        (!self.has_loader() && !self.is_loader()).then_some(b"is statically linked")
+    }
+
+    fn has_loader(&self) -> bool {
+        self.segments().any(|segment| segment.kind == PT_INTERP)
+    }
+
+    /// The loader has no loader, but unlike a static program it has a name.
+    pub fn is_loader(&self) -> bool {
+        self.is_elf() && !self.has_loader() && self.dynamic_value(&[DT_SONAME]).is_some()
     }
 
     /// The address of the program's own list of library folders, if any of them is on the mount.
