@@ -4,8 +4,10 @@
 //! publishes the new head, and then answers. Locks change hands and priorities are granted only
 //! between groups, when every commit that has been validated is also visible.
 //!
-//! It runs on a blocking thread while there is work, so an idle volume costs no thread.
+//! It runs on a blocking thread while there is work, so an idle volume costs no thread. A lone
+//! client's call may run its own group instead: see `lead`.
 
+mod lead;
 mod round;
 
 use std::collections::VecDeque;
@@ -27,6 +29,7 @@ use crate::locks::{LockRequest, Locks};
 use crate::priorities::{Deferral, Priorities};
 use crate::store::{CommitId, Fate};
 use crate::volume::Volume;
+pub use lead::{Lead, Leader};
 pub use round::commit_group;
 
 pub enum Job {
@@ -124,16 +127,21 @@ impl Committer {
         }
     }
 
+    /// Takes the next group, or stops running if there is none.
     fn next_group(&self) -> Option<(Vec<Job>, Vec<Caller>)> {
         let mut state = self.state();
         state.settle();
         let count = state.ready.len().min(MAX_GROUP_COMMITS);
         if count == 0 {
-            state.is_running = false;
-            self.became_idle.notify_waiters();
+            self.stop_running(&mut state);
             return None;
         }
         Some(state.ready.drain(..count).unzip())
+    }
+
+    fn stop_running(&self, state: &mut State) {
+        state.is_running = false;
+        self.became_idle.notify_waiters();
     }
 
     fn answer(&self, job: Job, mut caller: Caller, verdict: Verdict) {
@@ -165,7 +173,7 @@ fn update<T>(volume: &Arc<Volume>, change: impl FnOnce(&mut State) -> T) -> T {
             state.is_running = true;
             drop(state);
             let volume = volume.clone();
-            runtime.spawn_blocking(move || run(&volume));
+            runtime.spawn_blocking(move || while run_group(&volume) {});
         }
     }
     result
@@ -176,9 +184,16 @@ fn interrupted() -> CallError {
 }
 
 /// The job goes ahead even if the caller stops waiting, unless a priority holds it up.
-pub async fn submit(volume: &Arc<Volume>, job: Job) -> Verdict {
+pub async fn submit(volume: &Arc<Volume>, job: Job, lead: Option<Lead<'_>>) -> Verdict {
     let (reply, verdict) = oneshot::channel();
-    update(volume, |state| state.ready.push_back((job, Caller { reply, deferral: None })));
+    let is_leading = update(volume, |state| {
+        state.ready.push_back((job, Caller { reply, deferral: None }));
+        lead.is_some() && !std::mem::replace(&mut state.is_running, true)
+    });
+    if is_leading && run_group(volume) {
+        update(volume, |state| volume.committer.stop_running(state));
+    }
+    drop(lead);
     verdict.await.unwrap_or_else(|_| Err(interrupted().into()))
 }
 
@@ -211,18 +226,18 @@ pub fn moment(volume: &Arc<Volume>, lease: u64) -> Moment {
     })
 }
 
-fn run(volume: &Volume) {
-    while let Some((mut jobs, callers)) = volume.committer.next_group() {
-        // After a panic, dropping the callers fails this group instead of hanging all later ones.
-        let Ok(outcome) = catch_unwind(AssertUnwindSafe(|| commit_group(volume, &mut jobs))) else {
-            continue;
-        };
+/// Whether there was a group. If not, the committer has stopped running.
+fn run_group(volume: &Volume) -> bool {
+    let Some((mut jobs, callers)) = volume.committer.next_group() else { return false };
+    // After a panic, dropping the callers fails this group instead of hanging all later ones.
+    if let Ok(outcome) = catch_unwind(AssertUnwindSafe(|| commit_group(volume, &mut jobs))) {
         let verdicts = outcome
             .unwrap_or_else(|error| jobs.iter().map(|_| Err(error.clone().into())).collect());
         for ((job, caller), verdict) in jobs.into_iter().zip(callers).zip(verdicts) {
             volume.committer.answer(job, caller, verdict);
         }
     }
+    true
 }
 
 #[cfg(test)]

@@ -12,8 +12,15 @@ use crate::store::{Store, random};
 use crate::volume::{self, Volume};
 
 #[allow(dead_code, reason = "shared with the gRPC tests, which use more of it")]
+#[path = "../tests/grpc/harness.rs"]
+pub mod harness;
+#[allow(dead_code, reason = "shared with the gRPC tests, which use more of it")]
 #[path = "../tests/grpc/mutations.rs"]
 pub mod mutations;
+#[allow(dead_code, reason = "shared with the gRPC tests, which use more of it")]
+#[path = "../tests/grpc/sharing.rs"]
+pub mod sharing;
+pub mod spy;
 
 pub struct Fixture {
     pub volume: Volume,
@@ -26,23 +33,30 @@ pub fn load(store: Arc<dyn Store>) -> Volume {
     Volume::load(store, "test".into(), record).unwrap()
 }
 
+/// A commit whose snapshot is the head.
+pub fn prepare(
+    volume: &Volume,
+    reads: Vec<Observed>,
+    mutations: Vec<Mutation>,
+) -> Result<Box<Commit>, CallError> {
+    let header = CommitHeader { id: random::<16>()?.to_vec().into(), ..Default::default() };
+    let mut commit = Commit::new(volume.store.clone(), volume.head().version, header)?;
+    commit.add(CommitPart { reads, mutations, ..CommitPart::default() })?;
+    Ok(Box::new(commit))
+}
+
 impl Fixture {
     pub fn new() -> Fixture {
         let dir = tempfile::tempdir().unwrap();
         Fixture { volume: load(Arc::new(EmbeddedStore::open(dir.path()).unwrap())), _dir: dir }
     }
 
-    /// A commit whose snapshot is the head.
     pub fn prepare(
         &self,
         reads: Vec<Observed>,
         mutations: Vec<Mutation>,
     ) -> Result<Box<Commit>, CallError> {
-        let header = CommitHeader { id: random::<16>()?.to_vec().into(), ..Default::default() };
-        let mut commit =
-            Commit::new(self.volume.store.clone(), self.volume.head().version, header)?;
-        commit.add(CommitPart { reads, mutations, ..CommitPart::default() })?;
-        Ok(Box::new(commit))
+        prepare(&self.volume, reads, mutations)
     }
 
     pub fn commit(&self, mutations: Vec<Mutation>) -> Verdict {

@@ -28,6 +28,10 @@ mod view;
 mod volume;
 mod window;
 
+// The tests' harness names this crate as the gRPC tests do.
+#[cfg(test)]
+extern crate self as faasfs_backend;
+
 use std::path::Path;
 use std::sync::Arc;
 
@@ -36,6 +40,7 @@ use tokio::sync::watch;
 pub use serve::{Listener, ServeError};
 pub use store::embedded::OpenError;
 
+use store::Store;
 use store::embedded::EmbeddedStore;
 use volume::Volumes;
 
@@ -49,8 +54,11 @@ pub struct Backend {
 impl Backend {
     /// Opens or creates the store in `dir`, of which it owns `FORMAT` and `data`. Blocks.
     pub fn open(dir: &Path) -> Result<Backend, OpenError> {
-        let store = Arc::new(EmbeddedStore::open(dir)?);
-        Ok(Backend { volumes: Arc::new(Volumes::new(store)), connections: watch::Sender::new(0) })
+        Ok(Backend::on(Arc::new(EmbeddedStore::open(dir)?)))
+    }
+
+    fn on(store: Arc<dyn Store>) -> Backend {
+        Backend { volumes: Arc::new(Volumes::new(store)), connections: watch::Sender::new(0) }
     }
 
     /// Serves until `shutdown` completes, then gives calls in flight a bounded time to finish.

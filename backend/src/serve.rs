@@ -16,6 +16,7 @@ use tokio::time::{sleep, timeout};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::transport::Server;
 
+use crate::committer::Leader;
 use crate::limits::SHUTDOWN_GRACE;
 use crate::service::Service;
 use crate::volume::Volumes;
@@ -81,7 +82,8 @@ pub async fn serve(
     }
 
     let (stop, mut is_stopping) = watch::channel(false);
-    let service = Service { volumes: volumes.clone(), is_stopping: is_stopping.clone() };
+    let leader = Leader::new(connections.subscribe());
+    let service = Service { volumes: volumes.clone(), leader, is_stopping: is_stopping.clone() };
     let service = BackendServer::new(service)
         .max_decoding_message_size(MAX_MESSAGE_BYTES)
         .max_encoding_message_size(MAX_MESSAGE_BYTES);

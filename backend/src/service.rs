@@ -19,7 +19,7 @@ use tonic::{Request, Response, Status, Streaming};
 
 use crate::apply::Rejection;
 use crate::catch_up::{OwnCommit, catch_up};
-use crate::committer::{self, Decision, Job, submit};
+use crate::committer::{self, Decision, Job, Leader, submit};
 use crate::error::CallError;
 use crate::store::Fate;
 use crate::turn::Turn;
@@ -32,6 +32,7 @@ type Reply<T> = Result<Response<T>, Status>;
 
 pub struct Service {
     pub volumes: Arc<Volumes>,
+    pub leader: Leader,
     /// Once it is true, no priority is waited for or kept.
     pub is_stopping: watch::Receiver<bool>,
 }
@@ -136,7 +137,8 @@ impl backend_server::Backend for Service {
         let appended_to = std::mem::take(&mut commit.appended_to);
         let at_head = || push.is_some().then(|| committer::moment(&volume, lease));
         let mut own = None;
-        let (outcome, moment) = match submit(&volume, Job::Commit(Box::new(commit))).await {
+        let job = Job::Commit(Box::new(commit));
+        let (outcome, moment) = match submit(&volume, job, self.leader.try_lead().await).await {
             Ok(Decision::Made(version, moment)) => {
                 own = Some(OwnCommit { version, appended_to });
                 (Outcome::Committed(version.0), moment.map(|moment| *moment))
@@ -165,7 +167,8 @@ impl backend_server::Backend for Service {
     async fn resolve(&self, request: Request<ResolveRequest>) -> Reply<ResolveReply> {
         let request = request.into_inner();
         let (volume, _) = self.volume_at(&request.snapshot, &request).await?;
-        let committed = match submit(&volume, Job::Resolve(commit::parse_id(&request.id)?)).await {
+        let job = Job::Resolve(commit::parse_id(&request.id)?);
+        let committed = match submit(&volume, job, None).await {
             Ok(Decision::Known(Fate::Committed(version))) => Some(version.0),
             Ok(Decision::Known(Fate::Barred)) => None,
             Err(Rejection::Error(error)) => Err(error)?,
@@ -201,3 +204,6 @@ impl backend_server::Backend for Service {
         Ok(Response::new(volume.map(|volume| volume.stats.report()).unwrap_or_default()))
     }
 }
+
+#[cfg(test)]
+mod tests;

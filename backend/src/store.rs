@@ -28,7 +28,7 @@ pub enum StoreError {
 
 pub type StoreResult<T> = Result<T, StoreError>;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct VolumeId(pub u64);
 
 #[derive(Clone, Copy, Debug)]
@@ -54,7 +54,7 @@ pub enum Fate {
     Barred,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[repr(u8)]
 pub enum Table {
     Inodes = 1,
@@ -63,13 +63,14 @@ pub enum Table {
 }
 
 /// Within a table, items either all have one length or have no zero byte.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct RowKey {
     pub table: Table,
     pub ino: u64,
     pub item: Bytes,
 }
 
+#[derive(Clone)]
 pub struct Row {
     /// The commit that wrote it.
     pub version: Version,

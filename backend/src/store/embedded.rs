@@ -1,8 +1,11 @@
 //! The store in a local directory: a fjall database, and packs as files beside it, so that bulk
 //! data is written once and never passes through the journal. `docs/format.md` has the layout.
 
+mod closing;
 mod directory;
+mod hot_rows;
 mod index;
+mod journal;
 mod keys;
 mod packs;
 mod watermark;
@@ -21,17 +24,20 @@ use super::{
     Rows, Span, Store, StoreError, StoreResult, StoredCommit, VolumeId, VolumeRecord,
     decode_numbers, encode_numbers,
 };
+use closing::Closing;
 use directory::Directory;
+use hot_rows::HotRows;
 use index::Index;
 use packs::Packs;
 use watermark::Watermark;
 
 pub struct EmbeddedStore {
     index: Index,
+    hot_rows: Mutex<HotRows>,
     packs: Packs,
     writer: Mutex<Writer>,
-    /// Last, so that its lock outlives the rest.
-    _directory: Directory,
+    /// Last, so that it outlives the rest.
+    closing: Closing,
 }
 
 struct Writer {
@@ -56,15 +62,12 @@ impl EmbeddedStore {
         let data = directory.data();
         let (watermark, acknowledged) = Watermark::open(&data)?;
         let packs = Packs::open(&data)?;
-        let index = Index::open(&data)?;
+        let index = Index::open(&data, acknowledged)?;
         let [batches] = index.numbers("batch count", keys::BATCHES)?.unwrap_or_default();
-        if batches < acknowledged {
-            return Err(StoreError::Damaged(format!(
-                "its journal has {batches} of the {acknowledged} writes that were acknowledged"
-            )));
-        }
+        journal::check_count(batches, acknowledged)?;
         let writer = Mutex::new(Writer { batches, watermark, stopped: None });
-        let store = EmbeddedStore { index, packs, writer, _directory: directory };
+        let closing = Closing::new(directory);
+        let store = EmbeddedStore { index, hot_rows: Mutex::default(), packs, writer, closing };
         for id in store.packs.staged()? {
             store.release_pack(id)?;
         }
@@ -77,6 +80,10 @@ impl EmbeddedStore {
             Some(cause) => Err(StoreError::Stopped(cause.clone())),
             None => Ok(writer),
         }
+    }
+
+    fn hot_rows(&self) -> MutexGuard<'_, HotRows> {
+        self.hot_rows.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// A failed sync may have dropped the dirty pages, so a later one that succeeds proves nothing.
@@ -103,24 +110,24 @@ impl EmbeddedStore {
         Ok(())
     }
 
-    fn add_rows(&self, batch: &mut OwnedWriteBatch, volume: VolumeId, at: Version, rows: Rows) {
+    fn add_rows(&self, batch: &mut OwnedWriteBatch, volume: VolumeId, at: Version, rows: &Rows) {
         for (key, value) in rows {
             let value = value.as_deref().unwrap_or_default();
-            batch.insert(&self.index.rows, keys::row(volume, &key, at), value);
+            batch.insert(&self.index.rows, keys::row(volume, key, at), value);
         }
     }
 
-    fn add_commit(&self, batch: &mut OwnedWriteBatch, volume: VolumeId, commit: StoredCommit) {
+    fn add_commit(&self, batch: &mut OwnedWriteBatch, volume: VolumeId, commit: &mut StoredCommit) {
         let Index { log, blobs, facts, .. } = &self.index;
         let version = commit.version;
-        self.add_rows(batch, volume, version, commit.rows);
-        for (number, page) in (0..).zip(commit.log_pages) {
+        self.add_rows(batch, volume, version, &commit.rows);
+        for (number, page) in (0..).zip(commit.log_pages.drain(..)) {
             batch.insert(log, keys::numbered(volume, version, number), &*page);
         }
-        for (number, blob) in (0..).zip(commit.small_blobs) {
+        for (number, blob) in (0..).zip(commit.small_blobs.drain(..)) {
             batch.insert(blobs, keys::numbered(volume, version, number), &*blob);
         }
-        for pack in commit.packs {
+        for &pack in &commit.packs {
             batch.insert(facts, keys::pack(pack), encode_numbers([volume.0, version.0]));
         }
         batch.insert(facts, keys::fate(volume, commit.id), encode_numbers([version.0]));
@@ -142,7 +149,7 @@ impl Store for EmbeddedStore {
         let mut batch = self.index.batch();
         batch.insert(&self.index.facts, keys::volume(name), encode_numbers([id.0, history]));
         batch.insert(&self.index.facts, keys::head(id), encode_numbers([0, 0]));
-        self.add_rows(&mut batch, id, Version(0), rows);
+        self.add_rows(&mut batch, id, Version(0), &rows);
         self.write_durably(&mut writer, batch)?;
         Ok(VolumeRecord { id, history })
     }
@@ -155,7 +162,8 @@ impl Store for EmbeddedStore {
     }
 
     fn row(&self, volume: VolumeId, at: Version, key: &RowKey) -> StoreResult<Option<Row>> {
-        self.index.row(volume, at, key)
+        let hot = self.hot_rows().get(volume, at, key);
+        hot.map_or_else(|| self.index.row(volume, at, key), |row| Ok(Some(row)))
     }
 
     fn scan(
@@ -218,7 +226,7 @@ impl Store for EmbeddedStore {
         }
     }
 
-    fn append(&self, volume: VolumeId, expected: Head, group: Group) -> StoreResult<Appended> {
+    fn append(&self, volume: VolumeId, expected: Head, mut group: Group) -> StoreResult<Appended> {
         if group.commits.iter().any(|commit| !commit.packs.is_empty()) {
             self.stop_on_failed_sync(self.packs.sync_names())?;
         }
@@ -226,7 +234,7 @@ impl Store for EmbeddedStore {
         let head = Head { version, appends: expected.appends + 1 };
         let facts = &self.index.facts;
         let mut batch = self.index.batch();
-        for commit in group.commits {
+        for commit in &mut group.commits {
             self.add_commit(&mut batch, volume, commit);
         }
         for id in group.barred {
@@ -237,6 +245,11 @@ impl Store for EmbeddedStore {
         let mut writer = self.writer()?;
         if self.head(volume)? != expected {
             return Ok(Appended::HeadMoved);
+        }
+        for StoredCommit { version, rows, .. } in group.commits {
+            for (key, value) in rows {
+                self.hot_rows().insert(volume, key, Row { version, value });
+            }
         }
         self.write_durably(&mut writer, batch)?;
         Ok(Appended::Durable(head))

@@ -38,7 +38,10 @@ impl Server {
     pub async fn open(dir: TempDir) -> Server {
         let path = dir.path().to_owned();
         let backend = tokio::task::spawn_blocking(move || Backend::open(&path));
-        let backend = backend.await.unwrap().unwrap();
+        Server::serve(backend.await.unwrap().unwrap(), dir).await
+    }
+
+    pub async fn serve(backend: Backend, dir: TempDir) -> Server {
         let tcp = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = tcp.local_addr().unwrap();
         let unix = UnixListener::bind(dir.path().join("backend.socket")).unwrap();

@@ -5,7 +5,7 @@
 
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, ErrorKind, Write};
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -80,6 +80,13 @@ impl Directory {
 
     pub fn data(&self) -> PathBuf {
         self.path.join(DATA)
+    }
+
+    /// Whether its path still leads to the directory that was opened.
+    pub fn is_in_place(&self) -> bool {
+        let identity = |file: fs::Metadata| (file.dev(), file.ino());
+        let opened = self.handle.metadata().map(identity);
+        opened.is_ok_and(|opened| fs::metadata(&self.path).is_ok_and(|now| identity(now) == opened))
     }
 
     fn lock(&self) -> io::Result<bool> {

@@ -2,6 +2,7 @@
 
 use std::error::Error;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use faasfs_proto::Version;
@@ -11,6 +12,7 @@ use fjall::{
     OwnedWriteBatch, PersistMode, Slice,
 };
 
+use super::journal::Journals;
 use super::{file_error, keys};
 use crate::store::{Row, RowKey, RowVisitor, StoreError, StoreResult, VolumeId, decode_numbers};
 
@@ -24,6 +26,13 @@ const JOURNAL_BYTES: u64 = 64 << 20;
 const CACHED_FILES: usize = 256;
 /// A seek costs about as much as stepping over this many rows.
 const STEPS_PER_SEEK: usize = 8;
+/// Closing gives up on saving tables after this long. The journal has everything.
+const FLUSH_WAIT: Duration = Duration::from_secs(5);
+const FLUSH_POLL: Duration = Duration::from_millis(1);
+
+pub fn folder(data: &Path) -> PathBuf {
+    data.join(FOLDER)
+}
 
 pub struct Index {
     /// Inodes, entries and chunks. An empty value marks a removal.
@@ -38,24 +47,20 @@ pub struct Index {
 
 impl Index {
     pub fn create(data: &Path) -> StoreResult<()> {
-        Index::start(data.join(FOLDER), true).map(drop)
+        Index::start(folder(data), true).map(drop)
     }
 
     /// fjall deletes what looks unfinished and makes anew what it does not find, so it is only
     /// let loose on a folder that has all of its parts.
-    pub fn open(data: &Path) -> StoreResult<Index> {
-        let path = data.join(FOLDER);
-        let names: Vec<PathBuf> = std::fs::read_dir(&path)
-            .and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect())
-            .map_err(|error| file_error("list", &path, error))?;
-        if !names.iter().any(|name| name.extension() == Some("jnl".as_ref())) {
-            return Err(StoreError::Damaged(format!("{path:?} has no journal")));
-        }
+    pub fn open(data: &Path, acknowledged: u64) -> StoreResult<Index> {
+        let path = folder(data);
+        let journals = Journals::find(&path)?;
         // Keyspace 0 is fjall's own.
         let manifests = (0..=KEYSPACES).map(|id| path.join(format!("keyspaces/{id}/current")));
         for part in manifests.chain([path.join("version")]) {
             std::fs::metadata(&part).map_err(|error| file_error("find", &part, error))?;
         }
+        journals.check(data, acknowledged)?;
         Index::start(path, false)
     }
 
@@ -87,6 +92,27 @@ impl Index {
             })
         };
         open().map_err(|error| classify(&path, error))
+    }
+
+    /// Saves as tables all that is only in memory and the journal. Nothing may write meanwhile.
+    pub fn flush(&self) -> StoreResult<()> {
+        let keyspaces: [_; KEYSPACES] = [&self.rows, &self.log, &self.blobs, &self.facts];
+        for keyspace in keyspaces {
+            keyspace.rotate_memtable().map_err(|error| self.error(error))?;
+        }
+        // fjall's own wait never ends if a flush fails.
+        let deadline = Instant::now() + FLUSH_WAIT;
+        loop {
+            let is_done = keyspaces.iter().all(|keyspace| keyspace.sealed_memtable_count() == 0);
+            self.database.persist(PersistMode::Buffer).map_err(|error| self.error(error))?;
+            if is_done {
+                return Ok(());
+            }
+            if Instant::now() >= deadline {
+                return Err(StoreError::Io(format!("saving {:?} takes too long", self.path)));
+            }
+            std::thread::sleep(FLUSH_POLL);
+        }
     }
 
     pub fn error(&self, error: fjall::Error) -> StoreError {

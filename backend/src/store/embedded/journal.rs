@@ -1,0 +1,172 @@
+//! fjall's journals as files, while fjall is closed.
+//!
+//! fjall takes any damage for a torn last write, and cuts the journal there as it opens. So the
+//! journals are checked first, without writing, and what it is going to cut is copied aside.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use nix::errno::Errno;
+use nix::unistd::{Whence, lseek};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::{file_error, keys};
+use crate::store::{StoreError, StoreResult};
+
+const CUT_FOLDER: &str = "cut";
+// The framing of fjall's disk format 3, whose numbers are little-endian.
+const START_TAG: u8 = 1;
+const ITEM_TAG: u8 = 2;
+const END_TAG: u8 = 3;
+const TRAILER: [u8; 4] = *b"FJL\x03";
+
+/// Oldest first. The last is the one that fjall writes to.
+pub struct Journals {
+    folder: PathBuf,
+    numbers: Vec<u64>,
+}
+
+impl Journals {
+    pub fn find(folder: &Path) -> StoreResult<Journals> {
+        let names: Vec<_> = fs::read_dir(folder)
+            .and_then(|entries| entries.map(|entry| Ok(entry?.file_name())).collect())
+            .map_err(|error| file_error("list", folder, error))?;
+        let number = |name: &str| name.strip_suffix(".jnl")?.parse().ok();
+        let mut numbers: Vec<u64> = names.iter().filter_map(|it| number(it.to_str()?)).collect();
+        numbers.sort_unstable();
+        if numbers.is_empty() {
+            return Err(StoreError::Damaged(format!("{folder:?} has no journal")));
+        }
+        Ok(Journals { folder: folder.into(), numbers })
+    }
+
+    fn path(&self, number: u64) -> PathBuf {
+        self.folder.join(format!("{number}.jnl"))
+    }
+
+    /// Refuses journals that have lost a batch. Writes only to `data`'s folder of cut ends.
+    pub fn check(&self, data: &Path, acknowledged: u64) -> StoreResult<()> {
+        let mut newest: Option<u64> = None;
+        for (index, &number) in self.numbers.iter().enumerate() {
+            let path = self.path(number);
+            let bytes = read_written(&path).map_err(|error| file_error("read", &path, error))?;
+            let mut rest = &bytes[..];
+            while let Some((batch, after)) = split_batch(rest)
+                && newest.is_none_or(|newest| newest.checked_add(1) == Some(batch))
+            {
+                (newest, rest) = (Some(batch), after);
+            }
+            let offset = bytes.len() - rest.len();
+            let torn = &rest[..rest.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)];
+            let next = self.numbers.get(index + 1);
+            if split_batch(rest).is_some() {
+                let cause = format!("writes are missing before byte {offset} of {path:?}");
+                return Err(StoreError::Damaged(cause));
+            }
+            match next {
+                Some(_) if !torn.is_empty() => {
+                    let cause = format!("{path:?} is unreadable from byte {offset}");
+                    return Err(StoreError::Damaged(cause));
+                }
+                // A power cut can bring back a journal that was done with.
+                Some(&next) => newest = newest.filter(|_| next - number == 1),
+                None => {
+                    newest.map_or(Ok(()), |newest| check_count(newest, acknowledged))?;
+                    keep_cut(data, &format!("{number}-{offset}"), torn)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The bytes that opening would replay, at most.
+    pub fn bytes(&self) -> u64 {
+        use std::os::unix::fs::MetadataExt;
+        let files = self.numbers.iter().filter_map(|&number| fs::metadata(self.path(number)).ok());
+        files.map(|file| file.blocks() * 512).sum()
+    }
+
+    /// Only when fjall's tables have everything. What a crash leaves is still the newest batches.
+    pub fn empty(&self) -> io::Result<()> {
+        let Some((&active, sealed)) = self.numbers.split_last() else { return Ok(()) };
+        for &number in sealed {
+            fs::remove_file(self.path(number))?;
+        }
+        File::open(&self.folder)?.sync_all()?;
+        let active = File::options().write(true).open(self.path(active))?;
+        active.set_len(0)?;
+        active.sync_all()
+    }
+}
+
+pub fn check_count(batches: u64, acknowledged: u64) -> StoreResult<()> {
+    if batches < acknowledged {
+        return Err(StoreError::Damaged(format!(
+            "its journal has {batches} of the {acknowledged} writes that were acknowledged"
+        )));
+    }
+    Ok(())
+}
+
+/// Leaves out a final hole, which is most of a new journal.
+fn read_written(path: &Path) -> io::Result<Vec<u8>> {
+    let file = File::open(path)?;
+    let mut end = 0;
+    let end = loop {
+        match lseek(&file, end, Whence::SeekData) {
+            Ok(data) => end = lseek(&file, data, Whence::SeekHole)?,
+            Err(Errno::ENXIO) => break end as u64,
+            Err(_) => break file.metadata()?.len(),
+        }
+    };
+    let mut bytes = vec![0; end as usize];
+    file.read_exact_at(&mut bytes, 0)?;
+    Ok(bytes)
+}
+
+/// If `rest` starts with an intact batch: its place in the count of batches, and what follows it.
+fn split_batch(mut rest: &[u8]) -> Option<(u64, &[u8])> {
+    let [START_TAG] = take(&mut rest)? else { return None };
+    let item_count = u32::from_le_bytes(take(&mut rest)?);
+    let _sequence: [u8; 8] = take(&mut rest)?;
+    let (items, mut batch) = (rest, None);
+    for _ in 0..item_count {
+        let [ITEM_TAG, _value_type, _compression] = take(&mut rest)? else { return None };
+        let _keyspace: [u8; 8] = take(&mut rest)?;
+        let key_bytes = u16::from_le_bytes(take(&mut rest)?);
+        let _plain_bytes: [u8; 4] = take(&mut rest)?;
+        let value_bytes = u32::from_le_bytes(take(&mut rest)?);
+        let key = rest.split_off(..key_bytes.into())?;
+        let value = rest.split_off(..value_bytes as usize)?;
+        if key == keys::BATCHES {
+            batch = value.try_into().ok().map(u64::from_be_bytes);
+        }
+    }
+    let checksum = xxh3_64(&items[..items.len() - rest.len()]);
+    let end = (take(&mut rest)?, take(&mut rest)?, take(&mut rest)?);
+    (end == ([END_TAG], checksum.to_le_bytes(), TRAILER)).then_some((batch?, rest))
+}
+
+fn take<const BYTES: usize>(rest: &mut &[u8]) -> Option<[u8; BYTES]> {
+    rest.split_off(..BYTES)?.try_into().ok()
+}
+
+fn keep_cut(data: &Path, place: &str, torn: &[u8]) -> StoreResult<()> {
+    if torn.is_empty() {
+        return Ok(());
+    }
+    let folder = data.join(CUT_FOLDER);
+    let path = folder.join(format!("{place}-{:016x}", xxh3_64(torn)));
+    let write = || {
+        fs::create_dir_all(&folder)?;
+        let mut file = File::create(&path)?;
+        file.write_all(torn)?;
+        file.sync_all()?;
+        [&folder, data].into_iter().try_for_each(|folder| File::open(folder)?.sync_all())
+    };
+    write().map_err(|error| file_error("write", &path, error))?;
+    tracing::warn!("the journal ends in an unfinished or damaged write, now kept in {path:?}");
+    Ok(())
+}
