@@ -11,6 +11,8 @@ pub const ACCOUNTS: usize = 256;
 const FILE_NAME: &str = "bank.db";
 const RECEIPT_ABOVE: i64 = 80;
 const RECEIPTS_KEPT: u32 = 100;
+/// Without one, a writer gives up its commit whenever another connection is merely looking.
+const BUSY_TIMEOUT_MS: u32 = 500;
 
 pub struct Database(Connection);
 
@@ -28,10 +30,12 @@ pub fn create(folder: &Path) -> Result<()> {
 impl Database {
     pub fn open(folder: &Path, locks: bool) -> Result<Database> {
         let path = folder.join(FILE_NAME);
-        Ok(Database(match locks {
+        let connection = match locks {
             true => Connection::open(&path)?,
             false => Connection::open_without_locks(&path)?,
-        }))
+        };
+        connection.run(&format!("PRAGMA busy_timeout = {BUSY_TIMEOUT_MS}"))?;
+        Ok(Database(connection))
     }
 
     fn transact(&self, begin: &str, statements: &str) -> Result<Rows> {
