@@ -82,9 +82,11 @@ static void opening_a_fifo_can_be_interrupted_or_cancelled(void) {
     pthread_t thread;
     void *result;
     CHECK(mkfifo("p", 0600) == 0);
-    CHECK(pthread_create(&thread, NULL, open_fifo, NULL) == 0 && usleep(50000) == 0);
-    CHECK(pthread_cancel(thread) == 0 && pthread_join(thread, &result) == 0);
-    CHECK(result == PTHREAD_CANCELED);
+    for (int round = 0; round < 100; round++) {
+        CHECK(pthread_create(&thread, NULL, open_fifo, NULL) == 0 && usleep(round * round / 4) == 0);
+        CHECK(pthread_cancel(thread) == 0 && pthread_join(thread, &result) == 0);
+        CHECK(result == PTHREAD_CANCELED);
+    }
     CHECK(sigaction(SIGUSR1, &(struct sigaction){.sa_handler = on_signal}, NULL) == 0);
     pid_t parent = getpid(), child = SPAWN(while (usleep(10000) == 0) kill(parent, SIGUSR1));
     FAILS(open("p", O_RDONLY), EINTR);

@@ -4,6 +4,7 @@
 
 #include <dirent.h>
 #include <linux/openat2.h>
+#include <spawn.h>
 #include <sys/statvfs.h>
 
 static int open_restricted(int folder, const char *path, int resolve) {
@@ -141,14 +142,23 @@ static void a_program_runs_from_a_descriptor_and_knows_its_path(void) {
     CHECK(holds("out", INSIDE("program")));
 }
 
-static void a_running_program_cannot_be_written(void) {
-    struct gate gate = new_gate();
-    CHECK(system("cp /bin/sleep program") == 0 && fcntl(gate.ends[1], F_SETFD, FD_CLOEXEC) == 0);
-    pid_t child = SPAWN(CHECK(execl("program", "sleep", "60", NULL) == 0));
-    CHECK(close(gate.ends[1]) == 0 && read(gate.ends[0], &(char){0}, 1) == 0);
+static void is_busy_until_killed(pid_t child) {
     int is_busy = open("program", O_WRONLY) == -1 && errno == ETXTBSY;
     CHECK(kill(child, SIGKILL) == 0 && ending(child) == SIGKILL && is_busy);
-    CHECK(open("program", O_WRONLY) >= 0);
+    CHECK(close(open("program", O_WRONLY)) == 0);
+}
+
+static void a_running_program_cannot_be_written(void) {
+    char *arguments[] = {"sleep", "60", NULL};
+    struct gate gate = new_gate();
+    CHECK(system("cp /bin/sleep program") == 0 && fcntl(gate.ends[1], F_SETFD, FD_CLOEXEC) == 0);
+    pid_t child = SPAWN(CHECK(execv("program", arguments) == 0));
+    CHECK(close(gate.ends[1]) == 0 && read(gate.ends[0], &(char){0}, 1) == 0);
+    is_busy_until_killed(child);
+    for (int round = 0; round < 10; round++) {
+        CHECK(posix_spawn(&child, "program", NULL, NULL, arguments, environ) == 0);
+        is_busy_until_killed(child);
+    }
 }
 
 int main(int argc, char **argv) {
