@@ -29,7 +29,9 @@ async fn start_stalled(
     part: CommitPart,
 ) -> tokio::task::JoinHandle<Outcome> {
     spy.stall(true);
-    let commit = client.start_commit(part).await;
+    // Not `start_commit`, whose polling would keep the backend's other workers awake.
+    let mut client = client.clone();
+    let commit = tokio::spawn(async move { client.outcome_of(part).await });
     eventually("the commit is being appended", || spy.is_holding_an_append()).await;
     commit
 }
@@ -113,6 +115,8 @@ fn a_lone_client_is_still_answered_while_its_commit_is_stalled() {
         let (mut client, at) = two_files(&server).await;
         for version in (2..40).step_by(2) {
             let part = || only_part(&at, new_id(), vec![append(A, b"x")]);
+            // Lets every worker go to sleep.
+            tokio::time::sleep(Duration::from_millis(5)).await;
             let first = start_stalled(&mut client, &spy, part()).await;
             let second = client.start_commit(part()).await;
             assert_eq!(soon(client.begin()).await.version, version - 1);
