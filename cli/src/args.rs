@@ -24,6 +24,7 @@ use crate::status::{Context, Failure};
 
 const DEFAULT_VOLUME: &str = "default";
 const DEFAULT_MOUNT: &str = "/mnt/faasfs";
+const DEFAULT_SHELL: &str = "/bin/sh";
 const DEFAULT_RETRIES: u32 = 100;
 const DEFAULT_CACHE_BYTES: u64 = 256 << 20;
 const DEFAULT_BACKEND_IDLE: Duration = Duration::from_secs(10);
@@ -88,6 +89,16 @@ impl InstanceFlags {
             lease: setting(self.lease, "lease", text(lease))?.unwrap_or(Behaviour::default().lease),
             verbose: switch(self.verbose, "verbose")?,
             autocommit,
+        })
+    }
+
+    pub fn resolve_for_shell(self) -> Result<RunOptions, Failure> {
+        Ok(RunOptions {
+            instance: self.resolve(true)?,
+            retries: 0,
+            timeout: None,
+            program: variable("SHELL").unwrap_or(DEFAULT_SHELL.into()),
+            arguments: Vec::new(),
         })
     }
 }
@@ -165,8 +176,16 @@ fn source(store_flag: Option<OsString>, backend_flag: Option<OsString>) -> Resul
         ));
     }
     match setting(backend_flag, "backend", text(addresses))? {
-        Some(addresses) => Ok(Source::Backends(addresses)),
+        Some(addresses) => Ok(Source::Backends(addresses.into_iter().map(anchored).collect())),
         None => store(None).map(Source::Store),
+    }
+}
+
+/// A background instance leaves its working directory, and may have to connect again.
+fn anchored(address: Address) -> Address {
+    match address {
+        Address::Unix(path) => Address::Unix(std::path::absolute(&path).unwrap_or(path)),
+        tcp => tcp,
     }
 }
 

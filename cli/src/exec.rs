@@ -1,47 +1,19 @@
-//! Starting CMD. This process is not under the library and cannot see the mount, so whenever the
-//! mount could affect the start, `faasfs exec` does it from inside the transaction.
+//! Starting CMD. This process is not under the library, so `faasfs exec` does it from inside the
+//! transaction. There the mount can be seen, and a program out of reach gets its warning.
 
+use std::env;
 use std::ffi::{OsStr, OsString};
 use std::io::ErrorKind;
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::{env, path};
 
-use nix::unistd::{AccessFlags, access};
-
-use crate::args::resolve_existing;
 use crate::status::{Context, Failure, Status};
 
 /// A command that runs this very binary, even if its file has since been replaced.
 pub fn own_binary() -> Command {
     let on_disk = env::current_exe().ok().filter(|path| path.exists());
     Command::new(on_disk.unwrap_or_else(|| "/proc/self/exe".into()))
-}
-
-/// CMD as a plain exec of a host file, unless the mount could change what that means.
-pub fn on_host(program: &OsStr, arguments: &[OsString], mount: &Path) -> Option<Command> {
-    if hidden_working_directory(mount).is_some() {
-        return None;
-    }
-    let candidates: Vec<PathBuf> = if program.as_bytes().contains(&b'/') {
-        vec![program.into()]
-    } else {
-        let folders = env::var_os("PATH")?;
-        env::split_paths(&folders).map(|folder| Path::new(".").join(folder).join(program)).collect()
-    };
-    for candidate in candidates {
-        if may_lead_into(mount, &path::absolute(&candidate).ok()?) {
-            return None;
-        }
-        if candidate.is_file() && access(&candidate, AccessFlags::X_OK).is_ok() {
-            let mut command = Command::new(candidate);
-            command.arg0(program).args(arguments);
-            return Some(command);
-        }
-    }
-    None
 }
 
 /// CMD by way of `faasfs exec`.
@@ -77,11 +49,4 @@ pub fn replace_self(directory: Option<&Path>, program: &OsStr, arguments: &[OsSt
 
 fn hidden_working_directory(mount: &Path) -> Option<PathBuf> {
     env::current_dir().ok().filter(|directory| directory.starts_with(mount))
-}
-
-/// A symlink that dangles on the host may well point into the mount.
-fn may_lead_into(mount: &Path, path: &Path) -> bool {
-    path.starts_with(mount)
-        || resolve_existing(path).starts_with(mount)
-        || path.ancestors().any(|ancestor| ancestor.is_symlink() && !ancestor.exists())
 }

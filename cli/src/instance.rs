@@ -13,11 +13,8 @@ use crate::backends::Backends;
 use crate::status::{Failure, say};
 use crate::store::OnDemand;
 
-/// Call this before starting any thread. `label` is what the history will say ran.
-pub fn configure(options: &InstanceOptions, label: Vec<u8>) -> Result<Config, Failure> {
-    grow_descriptor_table();
-    choose_temporary_folder(&options.mount);
-    let backend: Arc<dyn Dial> = match &options.volume.source {
+pub fn backend(options: &InstanceOptions) -> Result<Arc<dyn Dial>, Failure> {
+    Ok(match &options.volume.source {
         Source::Store(store) if store.starts_with(&options.mount) => {
             return Err(Failure::new(format_args!(
                 "the store {} is inside the mount {}; move one of them",
@@ -27,14 +24,20 @@ pub fn configure(options: &InstanceOptions, label: Vec<u8>) -> Result<Config, Fa
         }
         Source::Store(store) => Arc::new(OnDemand::new(store.clone())),
         Source::Backends(addresses) => Arc::new(Backends(addresses.clone())),
-    };
+    })
+}
+
+/// Call this before starting any thread. `label` is what the history will say ran.
+pub fn configure(options: &InstanceOptions, backend: Arc<dyn Dial>, label: Vec<u8>) -> Config {
+    grow_descriptor_table();
+    choose_temporary_folder(&options.mount);
     let verbose = options.verbose;
     let notify = move |notice: Notice<'_>| match notice {
         Notice::Conflict(cause) if verbose => say(format_args!("conflict: {cause}")),
         Notice::Conflict(_) => {}
         Notice::Failure(error) => say(error),
     };
-    Ok(Config {
+    Config {
         backend,
         volume: options.volume.name.clone(),
         mount: options.mount.clone(),
@@ -47,7 +50,7 @@ pub fn configure(options: &InstanceOptions, label: Vec<u8>) -> Result<Config, Fa
             lease: options.lease,
             notify: Box::new(notify),
         },
-    })
+    }
 }
 
 /// What a run that ends badly leaves in the volume, for messages.
@@ -64,7 +67,7 @@ fn grow_descriptor_table() {
 }
 
 /// A TMPDIR on the mount is meant for CMD. This process cannot see it, and needs one on the host.
-fn choose_temporary_folder(mount: &Path) {
+pub fn choose_temporary_folder(mount: &Path) {
     let mut folders = [env::temp_dir(), "/tmp".into(), "/var/tmp".into()].into_iter();
     let on_host = |path: &PathBuf| path.is_absolute() && !resolve_existing(path).starts_with(mount);
     if let Some(folder) = folders.find(on_host) {

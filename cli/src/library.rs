@@ -1,7 +1,8 @@
-//! The preloaded library travels inside this binary and is unpacked under a name made from its
+//! The preloaded library travels inside this binary and is unpacked into a folder named for its
 //! hash. The loader only warns about a preload that it cannot load, and the program would then
 //! write to the host, so the file is verified before every run.
 
+use std::ffi::OsStr;
 use std::fs::{self, DirBuilder, OpenOptions, Permissions};
 use std::io::{self, Read, Write};
 use std::os::unix::ffi::OsStrExt;
@@ -15,7 +16,8 @@ use crate::status::Failure;
 use crate::sys;
 
 static CONTENTS: &[u8] = include_bytes!(env!("FAASFS_LIBRARY"));
-const FILE_NAME: &str = concat!("libfaasfs-", env!("FAASFS_LIBRARY_HASH"), ".so");
+const HASH: &str = env!("FAASFS_LIBRARY_HASH");
+const FILE_NAME: &str = "libfaasfs.so";
 
 // Readable by all, because a child that drops its privileges must still load the library.
 const FOLDER_MODE: u32 = 0o755;
@@ -23,21 +25,36 @@ const FILE_MODE: u32 = 0o644;
 
 /// Under the library, this process's own files and children would belong to the outer transaction.
 pub fn refuse_if_preloaded(subcommand: &str) -> Result<(), Failure> {
+    if variable(crate::env::HANDLE).is_some() {
+        return Err(Failure::new(format_args!(
+            "`faasfs {subcommand}` cannot be nested under `faasfs env`; \
+             leave that first, with eval \"$(faasfs env --stop)\""
+        )));
+    }
     if variable("FAASFS_INSTANCE").is_some() {
         return Err(Failure::new(format_args!(
             "`faasfs {subcommand}` cannot be nested in a run (FAASFS_INSTANCE is set); \
              the commands of a run already share its transaction"
         )));
     }
-    let preload = variable("LD_PRELOAD").unwrap_or_default();
-    let is_ours = |path: &str| path.rsplit('/').next().is_some_and(|n| n.starts_with("libfaasfs"));
-    if preload.to_string_lossy().split([':', ' ']).any(is_ours) {
+    if preloads().iter().any(|path| is_ours(path)) {
         return Err(Failure::new(format_args!(
             "`faasfs {subcommand}` cannot be nested under the faasfs library; \
              take it out of LD_PRELOAD"
         )));
     }
     Ok(())
+}
+
+/// What `LD_PRELOAD` names.
+pub fn preloads() -> Vec<PathBuf> {
+    let list = variable("LD_PRELOAD").unwrap_or_default();
+    let entries = list.as_bytes().split(|byte| b": ".contains(byte));
+    entries.filter(|entry| !entry.is_empty()).map(|entry| OsStr::from_bytes(entry).into()).collect()
+}
+
+pub fn is_ours(library: &Path) -> bool {
+    library.file_name().is_some_and(|name| name.as_bytes().starts_with(b"libfaasfs"))
 }
 
 /// Returns the path of a verified copy of the library that `mount` does not hide.
@@ -76,6 +93,8 @@ fn unpack_in(folder: &Path, mount: &Path) -> io::Result<PathBuf> {
     if folder.starts_with(mount) {
         return Err(io::Error::other("the mount hides it"));
     }
+    claim(folder)?;
+    let folder = &folder.join(HASH);
     claim(folder)?;
     let library = folder.join(FILE_NAME);
     if verify(&library).is_err() {

@@ -3,6 +3,8 @@
 mod args;
 mod backends;
 mod control;
+mod doctor;
+mod env;
 mod exec;
 mod instance;
 mod library;
@@ -41,6 +43,20 @@ fn dispatch(subcommand: Subcommand) -> Result<Status, Failure> {
             library::refuse_if_preloaded("serve")?;
             serve::in_foreground(flags.resolve()?).map(|()| Status::SUCCESS)
         }
+        Subcommand::Shell(flags) => {
+            library::refuse_if_preloaded("shell")?;
+            run::run(flags.resolve_for_shell()?)
+        }
+        Subcommand::Env(flags) if flags.stop => Ok(env::for_eval(env::stop())),
+        Subcommand::Env(flags) if flags.detached => {
+            run::background::serve(flags.instance.resolve(true)?)
+        }
+        Subcommand::Env(_) => Ok(env::for_eval(env::start())),
+        Subcommand::Doctor(flags) => {
+            library::refuse_if_preloaded("doctor")?;
+            doctor::examine(&flags.resolve(true)?)
+        }
+        Subcommand::Probe { path } => doctor::probe(&path),
         Subcommand::Begin => control::send("begin"),
         Subcommand::Commit => control::send("commit"),
         Subcommand::Abort => control::send("abort"),

@@ -1,6 +1,7 @@
 //! `faasfs run`: CMD is run as a transaction, again after each conflict, until one attempt commits
 //! or aborts. Only then is its output shown.
 
+pub mod background;
 mod backoff;
 mod guard;
 mod input;
@@ -13,16 +14,16 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileTypeExt;
 use std::path::PathBuf;
-use std::process::Command;
 use std::time::{Duration, Instant};
-use std::{fs, io, iter};
+use std::{fs, iter};
 
 use faasfs_local_server::{Attempt, Instance, Outcome, Straggler};
+use nix::sys::signal::{SigSet, Signal};
 use nix::unistd::Pid;
 
 use crate::args::RunOptions;
 use crate::status::{Context, Failure, Status, say};
-use crate::{exec, instance, library, tree};
+use crate::{exec, instance, library, sys, tree};
 use guard::Guard;
 use input::Input;
 use output::Output;
@@ -36,10 +37,15 @@ pub fn run(options: RunOptions) -> Result<Status, Failure> {
     let aftermath = instance::aftermath(&options.instance);
     let timeout = options.timeout.map(|after| Timeout { after, aftermath });
     let signals = Signals::take_over(timeout).context("cannot handle signals")?;
+    if options.instance.autocommit {
+        // A shell takes the terminal. Printing a notice there must not stop the local server.
+        let _ = SigSet::from(Signal::SIGTTOU).thread_block();
+    }
     tree::adopt_orphans();
     let words = iter::once(&options.program).chain(&options.arguments);
     let label = words.map(|word| word.as_bytes()).collect::<Vec<_>>().join(&b' ');
-    let config = instance::configure(&options.instance, label)?;
+    let config =
+        instance::configure(&options.instance, instance::backend(&options.instance)?, label);
     let library = library::unpack(&options.instance.mount)?;
     let mut instance =
         signals.interruptible(|| Instance::start(config), |stop| stop.conclude(None))??;
@@ -92,6 +98,11 @@ impl Run {
             if self.options.instance.verbose {
                 let (retry, most) = (retries + 1, self.options.retries);
                 say(format_args!("conflict: {cause}; retry {retry} of {most}"));
+            }
+            if retries == 0 && sys::can_read_from_terminal() {
+                say(
+                    "after a conflict the command runs again; anything typed for it must be typed again",
+                );
             }
             let pause = if has_priority {
                 Duration::ZERO
@@ -157,25 +168,18 @@ impl Run {
     fn start(&mut self, attempt: &Attempt<'_>) -> Result<Pid, Failure> {
         let stdin = self.input.rewind().context("cannot replay standard input")?;
         let stdout = self.output.restart().context("cannot hold standard output")?;
-        let spawn = |mut command: Command| -> io::Result<Pid> {
-            if let Some(stdin) = &stdin {
-                command.stdin(stdin.try_clone()?);
-            }
-            if let Some(stdout) = &stdout {
-                command.stdout(stdout.try_clone()?);
-            }
-            self.signals.restore_in(&mut command);
-            attempt.prepare(&mut command, &self.library);
-            Ok(Pid::from_raw(command.spawn()?.id() as i32))
-        };
         let RunOptions { program, arguments, instance, .. } = &self.options;
-        let mount = &instance.mount;
-        // A host script can still fail to start for want of an interpreter that is on the mount.
-        match exec::on_host(program, arguments, mount).map(spawn) {
-            Some(Ok(child)) => Ok(child),
-            _ => spawn(exec::under_library(program, arguments, mount))
-                .context(format_args!("cannot start {}", program.display())),
+        let mut command = exec::under_library(program, arguments, &instance.mount);
+        if let Some(stdin) = stdin {
+            command.stdin(stdin);
         }
+        if let Some(stdout) = stdout {
+            command.stdout(stdout);
+        }
+        self.signals.restore_in(&mut command);
+        attempt.prepare(&mut command, &self.library);
+        let child = command.spawn().context(format_args!("cannot start {}", program.display()))?;
+        Ok(Pid::from_raw(child.id() as i32))
     }
 
     fn finish(self, result: Result<Status, Failure>) -> Result<Status, Failure> {

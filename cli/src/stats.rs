@@ -43,7 +43,7 @@ pub fn show(volume: VolumeOptions, json: bool) -> Result<Status, Failure> {
 }
 
 /// `None` for a store whose backend is not running.
-pub fn fetch(volume: &VolumeOptions) -> Result<Option<GetStatsReply>, Failure> {
+fn fetch(volume: &VolumeOptions) -> Result<Option<GetStatsReply>, Failure> {
     let (backend, socket) = match &volume.source {
         Source::Store(path) => {
             let stream = Store::open_existing(path).and_then(|store| store.try_connect());
@@ -58,7 +58,7 @@ pub fn fetch(volume: &VolumeOptions) -> Result<Option<GetStatsReply>, Failure> {
     reply.context(format_args!("cannot reach {backend}"))
 }
 
-fn ask(socket: Socket, volume: &str) -> io::Result<GetStatsReply> {
+pub fn ask(socket: Socket, volume: &str) -> io::Result<GetStatsReply> {
     let exchange = async {
         match socket {
             Socket::Tcp(stream) => {

@@ -36,6 +36,12 @@ pub fn unread_bytes(pipe: impl AsFd) -> io::Result<usize> {
     Ok(count as usize)
 }
 
+/// Whether standard input is a terminal, and this process is in its foreground.
+pub fn can_read_from_terminal() -> bool {
+    // SAFETY: neither call takes a pointer.
+    unsafe { libc::tcgetpgrp(libc::STDIN_FILENO) == libc::getpgrp() }
+}
+
 pub fn is_ignored(signal: Signal) -> bool {
     let mut action = MaybeUninit::<libc::sigaction>::zeroed();
     // SAFETY: with no new action the call only fills in `action`, which is valid when zeroed too.

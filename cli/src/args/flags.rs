@@ -22,6 +22,12 @@ pub enum Subcommand {
     /// Run a backend in the foreground
     #[command(after_help = VARIABLES_HELP)]
     Serve(ServeFlags),
+    /// Run $SHELL with the mount under autocommit
+    #[command(after_help = VARIABLES_HELP)]
+    Shell(InstanceFlags),
+    /// Start a background autocommit instance and print how to reach it: eval "$(faasfs env)"
+    #[command(after_help = VARIABLES_HELP)]
+    Env(EnvFlags),
     /// Begin an explicit transaction in the autocommit instance that this command runs in
     Begin,
     /// Commit the explicit transaction; the status is 75 if it conflicts
@@ -31,6 +37,11 @@ pub enum Subcommand {
     /// Show what the backend has counted for a volume since it started
     #[command(after_help = VARIABLES_HELP)]
     Stats(StatsFlags),
+    /// Check that faasfs can work here, and say what to do if it cannot
+    #[command(after_help = VARIABLES_HELP)]
+    Doctor(InstanceFlags),
+    #[command(hide = true)]
+    Probe { path: PathBuf },
     #[command(hide = true)]
     OnDemandBackend { store: PathBuf },
     #[command(hide = true)]
@@ -96,6 +107,18 @@ pub struct RunFlags {
     /// The command and its arguments; exit status 0 commits, any other aborts
     #[arg(value_name = "CMD", required = true, trailing_var_arg = true)]
     pub command: Vec<OsString>,
+}
+
+#[derive(clap::Args)]
+pub struct EnvFlags {
+    #[command(flatten)]
+    pub instance: InstanceFlags,
+    /// End the instance and print how to leave it: eval "$(faasfs env --stop)"
+    #[arg(long)]
+    pub stop: bool,
+    /// Be the instance
+    #[arg(long, hide = true)]
+    pub detached: bool,
 }
 
 #[derive(clap::Args)]
