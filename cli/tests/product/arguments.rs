@@ -13,6 +13,9 @@ fn usage_errors_give_125_and_name_their_cause() {
         (&["--retries", "many"], "--retries: 'many'"),
         (&["--timeout", "soon"], "--timeout: 'soon'"),
         (&["--cache-size", "1K"], "--cache-size: '1K' is not between"),
+        (&["--cache-policy", "keen"], "--cache-policy: 'keen' is not eager"),
+        (&["--lease", "0"], "--lease: '0' is not between"),
+        (&["--verbose=maybe"], "--verbose: 'maybe'"),
         (&["--volume", "a\nb"], "--volume"),
         (&["--mount", "/"], "cannot be /"),
         (&["--mount", ".."], "inside the mount"),
@@ -24,6 +27,10 @@ fn usage_errors_give_125_and_name_their_cause() {
     }
     sandbox.faasfs(&["run"]).fails(125, "CMD");
     sandbox.run("true").env("FAASFS_RETRIES", "-1").fails(125, "FAASFS_RETRIES: '-1'");
+    for name in ["AUTOCOMMIT", "CACHE_POLICY", "VALIDATE_TIMES", "LEASE", "VERBOSE"] {
+        let name = format!("FAASFS_{name}");
+        sandbox.run("true").env(&name, "?").fails(125, &format!("{name}: '?'"));
+    }
     sandbox.run("true").env("FAASFS_BACKEND", socket).fails(125, "both set");
     assert!(!sandbox.store.exists());
 }

@@ -34,3 +34,13 @@ fn an_existing_host_tree_is_hidden_and_must_not_change() {
     run.fails(125, "a/b/file changed on the host");
     assert_eq!(sandbox.run("cat $M/a/b/file").succeeds(), "volume\n");
 }
+
+#[test]
+#[ignore = "needs a static libc; run scripts/test"]
+fn a_static_program_given_as_the_command_gets_one_warning() {
+    let sandbox = Sandbox::new();
+    sandbox.shell("echo 'int main(void) { return 0; }' | cc -static -x c - -o static").succeeds();
+    let finished = sandbox.faasfs(&["run", "./static"]).start().finish();
+    assert!(finished.status.success(), "{finished:?}");
+    assert_eq!(finished.stderr.matches("./static is statically linked").count(), 1, "{finished:?}");
+}

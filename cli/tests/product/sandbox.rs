@@ -3,7 +3,9 @@
 //! Scripts run in bash with the functions of `sandbox/prelude.sh`. Their checkpoints let a test
 //! force an interleaving. Deleting the sandbox ends its on-demand backend.
 
+mod counts;
 mod process;
+mod puppet;
 mod server;
 
 use std::fs::{self, File};
@@ -17,7 +19,11 @@ use nix::unistd::{Pid, geteuid};
 use tempfile::TempDir;
 
 pub use process::{Drive, Running, is_alive, wait_until};
+pub use puppet::Puppet;
 pub use server::Server;
+
+/// The folder of `faasfs.h`.
+pub const INCLUDE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../shim-c/include");
 
 const NOBODY: u32 = 65534;
 
