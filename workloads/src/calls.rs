@@ -1,103 +1,124 @@
-//! The cost of single calls. The same probe runs by turns on the local disk and as a transaction,
-//! so that a drift in the machine's speed affects both alike; each figure is a median of rounds.
+//! The cost of single calls. The same probe runs by turns on each file system, so that a drift in
+//! the machine's speed affects all alike; each figure is a median of rounds.
 
 mod host;
 mod mounted;
 mod stopwatch;
 
-use std::collections::BTreeMap;
-use std::io::{self, Write};
-use std::path::{Path, PathBuf};
-use std::process::Command;
-use std::{env, fs};
+use std::fs;
+use std::hash::{DefaultHasher, Hasher};
+use std::path::PathBuf;
 
-use crate::Result;
-use crate::report::{self, Row, Target, median};
-use crate::testbed::{Testbed, output_of};
+use nix::sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
+use nix::unistd::Pid;
+use serde::{Deserialize, Serialize};
 
-const FILE_NAME: &str = "calls";
+use crate::report::figures::{Base, DISK, FAASFS, Figures, Limit, NANOSECONDS};
+use crate::session::Session;
+use crate::setup::Setup;
+use crate::system::System;
+use crate::testbed::output_of;
+use crate::{Result, fleet};
+
+const FILE_PATH: &str = "one/two/three/calls";
+const ONE_CORE: &str = "one core, ";
+const EMPTY_RUN: &str = "faasfs run -- true";
 const EMPTY_RUNS_PER_ROUND: usize = 5;
-const EMPTY_RUN_TARGET: Target = Target::MaxNanoseconds(30e6);
+const EMPTY_RUN_TARGET_NS: f64 = 30e6;
 
-/// What the probe measures, and the highest ratio to the baseline that is aimed for.
-const MEASURES: [(&str, Option<f64>); 14] = [
-    (mounted::LOOP[0], None),
-    (mounted::LOOP[1], None),
-    (mounted::LOOP[2], None),
-    (mounted::LOOP[3], None),
-    (mounted::LOOP[4], None),
-    (mounted::LOOP[5], None),
-    (mounted::READ, Some(1.0)),
-    (mounted::WRITE, Some(1.0)),
-    (mounted::LSEEK, Some(1.0)),
-    (mounted::FSTAT, Some(1.0)),
-    (host::DESCRIPTOR, Some(1.3)),
-    (host::PATH, Some(1.3)),
-    (host::MISSING, Some(1.3)),
-    (host::START, Some(2.0)),
+/// The highest ratios to the disk that are aimed for.
+const WARM_TARGETS: [(&str, f64); 7] = [
+    (mounted::READ, 1.0),
+    (mounted::WRITE, 1.0),
+    (mounted::LSEEK, 1.0),
+    (mounted::FSTAT, 1.0),
+    (mounted::LOCK, 1.0),
+    (mounted::STAT, 1.0),
+    (mounted::OPEN, 1.5),
 ];
+const HOST_TARGETS: [(&str, f64); 4] =
+    [(host::DESCRIPTOR, 1.3), (host::PATH, 1.3), (host::MISSING, 1.3), (host::START, 2.0)];
 
 /// Nanoseconds per call, by name.
-type Times = BTreeMap<String, f64>;
+type Times = Vec<(String, f64)>;
 
-#[derive(clap::Args)]
-pub struct Options {
-    /// How many times each side is measured
-    #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u32).range(1..))]
-    rounds: u32,
+#[derive(Serialize, Deserialize)]
+pub enum Job {
+    Probe { path: PathBuf, seed: u64, turns: u32 },
+    Host(PathBuf),
+    Digest(PathBuf),
 }
 
-#[derive(clap::Args)]
-pub struct Probe {
-    /// The folder under test
-    folder: PathBuf,
-    /// A folder that is on the host in any case
-    host_folder: PathBuf,
-    seed: u64,
+pub fn run(setup: &Setup, figures: &mut Figures) -> Result<()> {
+    for prefix in ["", ONE_CORE] {
+        for (name, most) in WARM_TARGETS {
+            figures.aim(&format!("{prefix}{name}"), Limit::AtMost(most), Base::System(DISK));
+        }
+    }
+    for (name, most) in HOST_TARGETS {
+        figures.aim(name, Limit::AtMost(most), Base::System(DISK));
+    }
+    figures.aim(EMPTY_RUN, Limit::AtMost(EMPTY_RUN_TARGET_NS), Base::Unit);
+    measure(setup, figures, "")?;
+
+    // Servers and workers inherit this thread's cores.
+    let this_thread = Pid::from_raw(0);
+    let (all_cores, mut one_core) = (sched_getaffinity(this_thread)?, CpuSet::new());
+    one_core.set(sched_getcpu()?)?;
+    sched_setaffinity(this_thread, &one_core)?;
+    let result = measure(setup, figures, ONE_CORE);
+    sched_setaffinity(this_thread, &all_cores)?;
+    result
 }
 
-impl Probe {
+fn measure(setup: &Setup, figures: &mut Figures, prefix: &str) -> Result<()> {
+    let (rounds, turns) = setup.sized([(1, 20), (5, 300), (15, 1000)]);
+    let systems = setup.systems().into_iter().map(|name| System::start(setup, name));
+    let systems = systems.collect::<Result<Vec<_>>>()?;
+    for round in 0..rounds {
+        for system in systems.iter().filter(|system| round < system.rounds(rounds)) {
+            let title = &format!("{prefix}calls, round {} of {rounds}", round + 1);
+            let path = system.folder.join(FILE_PATH);
+            let probe = Job::Probe { path: path.clone(), seed: round.into(), turns };
+            let (mut times, written): (Times, u64) =
+                system.ask(title, &crate::Job::Calls(probe))?;
+            if written != system.ask::<u64>(title, &crate::Job::Calls(Job::Digest(path)))? {
+                return Err(format!("on {}, the file is not as it was written", system.name).into());
+            }
+            if prefix.is_empty() && [DISK, FAASFS].contains(&system.name) {
+                let job = crate::Job::Calls(Job::Host(system.testbed.disk.clone()));
+                times.extend(system.ask::<Times>(title, &job)?);
+            }
+            if prefix.is_empty() && system.name == FAASFS {
+                for _ in 0..EMPTY_RUNS_PER_ROUND {
+                    let run = || output_of(&mut system.testbed.transaction("true"));
+                    times.push((EMPTY_RUN.into(), stopwatch::time(run)?.1));
+                }
+            }
+            for (name, nanoseconds) in times {
+                figures.record(&format!("{prefix}{name}"), NANOSECONDS, system.name, nanoseconds);
+            }
+        }
+    }
+    Ok(())
+}
+
+impl Job {
     pub fn run(&self) -> Result<()> {
-        let mut times = mounted::measure(&self.folder.join(FILE_NAME), self.seed)?;
-        times.extend(host::measure(&self.host_folder)?);
-        Ok(io::stdout().write_all(&serde_json::to_vec(&times)?)?)
+        let mut session = Session::open()?;
+        match self {
+            Job::Probe { path, seed, turns } => {
+                let (times, model) = mounted::measure(&mut session, path, *seed, *turns)?;
+                fleet::send(&(times, digest(&model)))
+            }
+            Job::Host(folder) => fleet::send(&session.transact(|| host::measure(folder))?),
+            Job::Digest(path) => fleet::send(&digest(&fs::read(path)?)),
+        }
     }
 }
 
-pub fn run(testbed: &Testbed, options: &Options) -> Result<Vec<Row>> {
-    let this_program = env::current_exe()?;
-    let (mut on_disk, mut on_faasfs, mut empty_runs) = (Vec::new(), Vec::new(), Vec::new());
-    for round in 0..options.rounds {
-        report::progress(round, options.rounds);
-        let probe = |mut command: Command, folder: &Path| -> Result<Times> {
-            command.arg("calls-probe").arg(folder).arg(&testbed.disk).arg(round.to_string());
-            Ok(serde_json::from_slice(&output_of(&mut command)?)?)
-        };
-        on_disk.push(probe(Command::new(&this_program), &testbed.disk)?);
-        on_faasfs.push(probe(testbed.transaction(&this_program), &testbed.mount)?);
-
-        let committed = output_of(testbed.transaction("cat").arg(testbed.mount.join(FILE_NAME)))?;
-        if committed != fs::read(testbed.disk.join(FILE_NAME))? {
-            return Err("the committed file differs from the one on the disk".into());
-        }
-        for _ in 0..EMPTY_RUNS_PER_ROUND {
-            empty_runs.push(stopwatch::time(|| output_of(&mut testbed.transaction("true")))?.1);
-        }
-    }
-    report::progress(options.rounds, options.rounds);
-
-    let of = |rounds: &[Times], name| median(rounds.iter().map(|times| times[name]).collect());
-    let compared = MEASURES.into_iter().map(|(name, most)| Row {
-        name,
-        baseline_ns: Some(of(&on_disk, name)),
-        faasfs_ns: of(&on_faasfs, name),
-        target: most.map(Target::MaxRatio),
-    });
-    let empty_run = Row {
-        name: "faasfs run -- true",
-        baseline_ns: None,
-        faasfs_ns: median(empty_runs),
-        target: Some(EMPTY_RUN_TARGET),
-    };
-    Ok(compared.chain([empty_run]).collect())
+fn digest(bytes: &[u8]) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    hasher.write(bytes);
+    hasher.finish()
 }

@@ -1,7 +1,7 @@
 //! A `faasfs serve` of the workload's own on a loopback port, and the commands that use it.
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 use std::{env, thread};
@@ -18,10 +18,24 @@ pub const POLICIES: [&str; 4] = ["eager", "lazy", "adaptive", "stale"];
 const START_PATIENCE: Duration = Duration::from_secs(30);
 const START_POLL: Duration = Duration::from_millis(5);
 
-pub struct Cluster<'a> {
-    testbed: &'a Testbed,
+pub struct Cluster {
     server: Group,
     pub address: SocketAddr,
+    testbed: Testbed,
+}
+
+/// What the backend has counted for a volume.
+#[derive(Deserialize)]
+pub struct Traffic {
+    pub round_trips: u64,
+    bytes_sent: u64,
+    bytes_received: u64,
+}
+
+impl Traffic {
+    pub fn bytes(&self) -> u64 {
+        self.bytes_sent + self.bytes_received
+    }
 }
 
 /// How to start an instance.
@@ -34,8 +48,8 @@ pub struct Launcher {
     options: Vec<String>,
 }
 
-impl Cluster<'_> {
-    pub fn start(testbed: &Testbed) -> Result<Cluster<'_>> {
+impl Cluster {
+    pub fn start(testbed: &Testbed) -> Result<Cluster> {
         let mut serve = testbed.faasfs("serve");
         let (mut server, _) = Group::start(serve.args(["--listen", "127.0.0.1:0"]))?;
         let started = Instant::now();
@@ -46,7 +60,7 @@ impl Cluster<'_> {
                 line.strip_suffix('\n')?.split_once("listening on http://")?.1.parse().ok()
             });
             if let Some(address) = address {
-                return Ok(Cluster { testbed, server, address });
+                return Ok(Cluster { server, address, testbed: testbed.clone() });
             }
             thread::sleep(START_POLL);
         }
@@ -65,13 +79,15 @@ impl Cluster<'_> {
 
     /// How many calls the backend has answered about a volume.
     pub fn round_trips(&mut self, volume: &str) -> Result<u64> {
+        Ok(self.traffic(volume)?.round_trips)
+    }
+
+    pub fn traffic(&mut self, volume: &str) -> Result<Traffic> {
         if let Some(status) = self.server.status()? {
             return Err(format!("faasfs serve ended ({status}):\n{}", self.server.log()?).into());
         }
-        let stats: serde_json::Value = serde_json::from_slice(&output_of(
-            self.testbed.faasfs("stats").args(["--json", "--volume", volume]),
-        )?)?;
-        Ok(stats["round_trips"].as_u64().ok_or("faasfs stats gave no round_trips")?)
+        let stats = output_of(self.testbed.faasfs("stats").args(["--json", "--volume", volume]))?;
+        Ok(serde_json::from_slice(&stats)?)
     }
 }
 
@@ -84,11 +100,17 @@ impl Launcher {
 
     /// `job` in an instance of its own.
     pub fn command(&self, job: &Job) -> Result<Command> {
+        let mut command = self.launch(&env::current_exe()?);
+        command.args(job.arguments()?);
+        Ok(command)
+    }
+
+    pub fn launch(&self, program: &Path) -> Command {
         let mut command = crate::testbed::with_default_settings(&self.faasfs);
         command.args(["run", "--volume", &self.volume]).arg("--mount").arg(&self.mount);
         command.arg(format!("--backend=http://{}", self.backend)).args(&self.options);
-        command.arg("--").arg(env::current_exe()?).args(job.arguments()?);
-        Ok(command)
+        command.arg("--").arg(program);
+        command
     }
 
     /// Runs a job that reports once as one transaction, with a cold cache.

@@ -33,6 +33,10 @@ pub fn catch_interruptions() -> Result<()> {
     Ok(())
 }
 
+pub fn check_interruption() -> Result<()> {
+    if IS_INTERRUPTED.load(Relaxed) { Err("interrupted".into()) } else { Ok(()) }
+}
+
 #[derive(Default)]
 pub struct Plan<'a> {
     /// For the progress line.

@@ -1,22 +1,35 @@
 //! Benchmarks and checkers that use faasfs as a user does: through its binary and system calls.
 //!
 //! A workload is a module that checks its own results and returns rows. One that compares faasfs
-//! with a baseline takes a [`Testbed`]. One with many instances takes a [`Cluster`], and runs this
-//! program again in each of them with a [`Job`].
+//! with a baseline takes a [`Setup`]. One that checks isolation takes a [`Cluster`]. Both run this
+//! program again in each instance with a [`Job`].
 
 mod bank;
 mod calls;
 mod clock;
 mod cluster;
+mod compare;
+mod contents;
 mod control;
+mod filebench;
 mod fleet;
 mod load;
 mod market;
+mod memory;
 mod process;
 mod proxy;
+mod race;
 mod report;
+mod scaling;
+mod session;
+mod setup;
 mod sqlite;
+mod stream;
+mod system;
 mod testbed;
+mod tpcc;
+mod tree;
+mod updates;
 mod verify;
 
 use std::io::{self, Write};
@@ -27,10 +40,13 @@ use clap::Parser;
 use serde::{Deserialize, Serialize};
 
 use cluster::Cluster;
+use report::figures::Figures;
 use report::rates;
+use setup::Setup;
 use testbed::Testbed;
 
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+type Benchmark = fn(&Setup, &mut Figures) -> Result<()>;
 
 #[derive(Parser)]
 #[command(version, about)]
@@ -51,15 +67,29 @@ struct Arguments {
 #[derive(clap::Subcommand)]
 enum Workload {
     /// The cost of single system calls, of starting a program, and of an empty transaction
-    Calls(calls::Options),
+    Calls(setup::Options),
+    /// One-row updates of a SQLite database
+    Sqlite(setup::Options),
+    /// Unpack, read, walk and delete small files
+    Tree(setup::Options),
+    /// Write and read a large file
+    Stream(setup::Options),
+    /// Filebench's six personalities
+    Filebench(setup::Options),
+    /// TPC-C on SQLite, with each cache policy
+    Tpcc(setup::Options),
+    /// The local server's peak memory, and its CPU time while idle
+    Memory(setup::Options),
+    /// The cost of ten times the files, the file size or the history
+    Scaling(setup::Options),
+    /// All of the benchmarks above, and their page of results
+    Compare(compare::Options),
     /// Random transactions under faults, and a check that they were strictly serializable
     Verify(verify::Options),
     /// Transfers over files and SQLite, whose total must hold in every snapshot
     Bank(bank::Options),
     /// Purchases under real locks, which must never oversell
     Market(market::Options),
-    #[command(hide = true)]
-    CallsProbe(calls::Probe),
     #[command(hide = true)]
     Worker { job: String },
 }
@@ -69,6 +99,14 @@ enum Job {
     Verify(verify::Job),
     Bank(bank::Job),
     Market(market::Job),
+    Calls(calls::Job),
+    Updates(updates::Job),
+    Tree(tree::Job),
+    Stream(stream::Job),
+    Tpcc(tpcc::Job),
+    Filebench(filebench::Job),
+    Memory(memory::Job),
+    Scaling(scaling::Job),
 }
 
 impl Job {
@@ -82,6 +120,14 @@ impl Job {
             Job::Verify(job) => job.run(),
             Job::Bank(job) => job.run(),
             Job::Market(job) => job.run(),
+            Job::Calls(job) => job.run(),
+            Job::Updates(job) => job.run(),
+            Job::Tree(job) => job.run(),
+            Job::Stream(job) => job.run(),
+            Job::Tpcc(job) => job.run(),
+            Job::Filebench(job) => job.run(),
+            Job::Memory(job) => job.run(),
+            Job::Scaling(job) => job.run(),
         }
     }
 }
@@ -103,15 +149,28 @@ fn run(arguments: Arguments) -> Result<()> {
         let rows = workload(&mut Cluster::start(&testbed()?)?)?;
         Ok(if arguments.json { rates::json(&rows) } else { rates::table(&rows) })
     };
+    let measure = |benchmark: Benchmark, options| -> Result<_> {
+        fleet::catch_interruptions()?;
+        let mut figures = Figures::default();
+        benchmark(&Setup { options, testbed: &testbed, skips_juicefs: false }, &mut figures)?;
+        Ok(if arguments.json { format!("{:#}\n", figures.json()) } else { figures.table() })
+    };
     let text = match &arguments.workload {
-        Workload::Calls(options) => {
-            let rows = calls::run(&testbed()?, options)?;
-            if arguments.json { report::json(&rows) } else { report::table(&rows) }
+        Workload::Calls(options) => measure(calls::run, options)?,
+        Workload::Sqlite(options) => measure(updates::run, options)?,
+        Workload::Tree(options) => measure(tree::run, options)?,
+        Workload::Stream(options) => measure(stream::run, options)?,
+        Workload::Tpcc(options) => measure(tpcc::run, options)?,
+        Workload::Filebench(options) => measure(filebench::run, options)?,
+        Workload::Memory(options) => measure(memory::run, options)?,
+        Workload::Scaling(options) => measure(scaling::run, options)?,
+        Workload::Compare(options) => {
+            fleet::catch_interruptions()?;
+            return compare::run(options, &testbed, arguments.json);
         }
         Workload::Verify(options) => on_cluster(&|cluster| verify::run(cluster, options))?,
         Workload::Bank(options) => on_cluster(&|cluster| bank::run(cluster, options))?,
         Workload::Market(options) => on_cluster(&|cluster| market::run(cluster, options))?,
-        Workload::CallsProbe(probe) => return probe.run(),
         Workload::Worker { job } => return serde_json::from_str::<Job>(job)?.run(),
     };
     Ok(io::stdout().write_all(text.as_bytes())?)

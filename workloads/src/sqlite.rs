@@ -85,6 +85,13 @@ impl Connection {
         self.check(code).map(|()| rows)
     }
 
+    pub fn check_integrity(&self) -> Result<()> {
+        match &self.run("PRAGMA integrity_check")?.concat()[..] {
+            [verdict] if verdict == "ok" => Ok(()),
+            faults => Err(format!("integrity_check failed: {faults:?}").into()),
+        }
+    }
+
     pub fn is_in_transaction(&self) -> bool {
         // SAFETY: the handle is open.
         unsafe { (self.get_autocommit)(self.handle) == 0 }

@@ -2,9 +2,9 @@
 //! Deleting them at the end also ends the store's backend.
 
 use std::ffi::OsStr;
-use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::rc::Rc;
 use std::{env, fs};
 
 use nix::sys::statfs::{TMPFS_MAGIC, statfs};
@@ -12,12 +12,13 @@ use tempfile::TempDir;
 
 use crate::Result;
 
+#[derive(Clone)]
 pub struct Testbed {
     pub binary: PathBuf,
-    store: PathBuf,
+    pub store: PathBuf,
     pub disk: PathBuf,
     pub mount: PathBuf,
-    _scratch: TempDir,
+    _scratch: Rc<TempDir>,
 }
 
 impl Testbed {
@@ -28,10 +29,7 @@ impl Testbed {
             .map_err(|error| format!("cannot write in {parent:?} (see --dir): {error}"))?;
         let root = scratch.path().canonicalize()?;
         if statfs(&root)?.filesystem_type() == TMPFS_MAGIC {
-            writeln!(
-                io::stderr(),
-                "faasfs-bench: warning: {parent:?} is in memory, not on a disk"
-            )?;
+            crate::report::warn(&format!("{parent:?} is in memory, not on a disk"));
         }
         let disk = root.join("disk");
         fs::create_dir(&disk)?;
@@ -42,7 +40,7 @@ impl Testbed {
             store: root.join("store"),
             disk,
             mount: root.join("mount"),
-            _scratch: scratch,
+            _scratch: Rc::new(scratch),
         })
     }
 

@@ -2,13 +2,15 @@
 //! sides of a ratio, would pull it towards 1.
 
 use std::hint::black_box;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use crate::Result;
 use crate::report::median;
 
 pub const BATCH_CALLS: usize = 256;
-pub const BATCHES: usize = 60;
+const MOST_BATCHES: usize = 60;
+/// A slow file system gets fewer batches.
+const LONGEST_MEASURE: Duration = Duration::from_millis(100);
 
 /// Returns what `work` returned, and the nanoseconds it took with one reading of the clock.
 pub fn time<T, E>(work: impl FnOnce() -> std::result::Result<T, E>) -> Result<(T, f64)>
@@ -32,8 +34,18 @@ pub fn batch(call: impl FnMut(usize) -> Result<()>) -> Result<f64> {
     Ok(time(|| (0..BATCH_CALLS).try_for_each(call))?.1 / BATCH_CALLS as f64)
 }
 
+/// The median of what `measure` returns, after one batch that only warms up.
+pub fn warm_median(mut measure: impl FnMut() -> Result<f64>) -> Result<f64> {
+    measure()?;
+    let (started, mut samples) = (Instant::now(), vec![measure()?]);
+    while samples.len() < MOST_BATCHES && started.elapsed() < LONGEST_MEASURE {
+        samples.push(measure()?);
+    }
+    Ok(median(samples))
+}
+
 pub fn median_of_batches(mut call: impl FnMut(usize) -> Result<()>) -> Result<f64> {
-    Ok(median((0..BATCHES).map(|_| batch(&mut call)).collect::<Result<_>>()?))
+    warm_median(|| batch(&mut call))
 }
 
 pub fn check(holds: bool, call: &str) -> Result<()> {

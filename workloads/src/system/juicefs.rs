@@ -1,0 +1,116 @@
+//! JuiceFS on a Redis of its own and local files, on loopback and with its reporting off. The
+//! mount stays in the foreground, as a child that can be ended by its id.
+
+use std::fs;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use tempfile::TempDir;
+
+use crate::Result;
+use crate::process::Group;
+use crate::testbed::Testbed;
+
+const PATIENCE: Duration = Duration::from_secs(60);
+const POLL: Duration = Duration::from_millis(10);
+
+pub struct JuiceFs {
+    binary: PathBuf,
+    /// The client, and its cache.
+    mounted: Option<(Group, TempDir)>,
+    _redis: Group,
+    pub address: SocketAddr,
+    testbed: Testbed,
+}
+
+impl JuiceFs {
+    /// Formats a volume, but does not mount it.
+    pub fn start(binary: &Path, testbed: &Testbed) -> Result<JuiceFs> {
+        fs::create_dir(&testbed.store)?;
+        fs::create_dir(&testbed.mount)?;
+        let address = free_address()?;
+        let mut redis = Command::new("redis-server");
+        redis.args(["--bind", "127.0.0.1", "--port", &address.port().to_string(), "--save", ""]);
+        redis.args(["--logfile", "/dev/stderr", "--dir"]).arg(&testbed.store);
+        let (mut redis, _) = Group::start(&mut redis)?;
+        wait_until("redis-server", &mut redis, || TcpStream::connect(address).is_ok())?;
+
+        let mut format = Command::new(binary);
+        format.args(["--no-agent", "format", "--storage", "file", "--bucket"]);
+        format.arg(testbed.store.join("objects/")).args(["--trash-days", "0"]);
+        succeed(format.args([&url(address), "bench"]))?;
+        let (binary, testbed) = (binary.into(), testbed.clone());
+        Ok(JuiceFs { binary, mounted: None, _redis: redis, address, testbed })
+    }
+
+    /// With an empty cache.
+    pub fn mount(&mut self, redis: SocketAddr) -> Result<()> {
+        let cache = TempDir::with_prefix_in("cache-", &self.testbed.disk)?;
+        let mut mount = Command::new(&self.binary);
+        mount.args(["--no-agent", "mount", "--no-usage-report", "--backup-meta", "0"]);
+        mount.arg("--cache-dir").arg(cache.path());
+        mount.args(["--metrics", &free_address()?.to_string(), &url(redis)]);
+        let (client, _) = Group::start(mount.arg(&self.testbed.mount))?;
+        let (client, _) = self.mounted.insert((client, cache));
+        let sign_of_life = self.testbed.mount.join(".config");
+        wait_until("juicefs mount", client, || sign_of_life.exists())
+    }
+
+    pub fn unmount(&mut self) -> Result<()> {
+        let Some((mut client, _cache)) = self.mounted.take() else { return Ok(()) };
+        if client.status()?.is_some() && !self.testbed.mount.join(".config").exists() {
+            // It never got as far as mounting, or has left a dead mount.
+            let _ = self.detach();
+            return Ok(());
+        }
+        self.detach()?;
+        let started = Instant::now();
+        while client.status()?.is_none() && started.elapsed() < PATIENCE {
+            thread::sleep(POLL);
+        }
+        Ok(())
+    }
+
+    fn detach(&self) -> Result<()> {
+        let mut umount = Command::new(&self.binary);
+        succeed(umount.args(["--no-agent", "umount", "--force"]).arg(&self.testbed.mount))
+    }
+}
+
+impl Drop for JuiceFs {
+    fn drop(&mut self) {
+        if let Err(error) = self.unmount() {
+            crate::report::warn(&format!("{:?} may still be mounted: {error}", self.testbed.mount));
+        }
+    }
+}
+
+fn url(redis: SocketAddr) -> String {
+    format!("redis://{redis}/1")
+}
+
+fn free_address() -> Result<SocketAddr> {
+    Ok(TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?)
+}
+
+fn succeed(command: &mut Command) -> Result<()> {
+    let output = command.output().map_err(|error| format!("cannot start {command:?}: {error}"))?;
+    if output.status.success() {
+        return Ok(());
+    }
+    Err(format!("{command:?} failed:\n{}", String::from_utf8_lossy(&output.stderr)).into())
+}
+
+fn wait_until(name: &str, server: &mut Group, is_ready: impl Fn() -> bool) -> Result<()> {
+    let started = Instant::now();
+    while server.status()?.is_none() && started.elapsed() < PATIENCE {
+        if is_ready() {
+            return Ok(());
+        }
+        thread::sleep(POLL);
+    }
+    Err(format!("{name} did not start:\n{}", server.log()?).into())
+}
