@@ -72,9 +72,9 @@ fn make_rebuilds_exactly_what_changed() {
     same_output(&[
         SOURCES,
         r"printf '%s\n' 'CFLAGS = -O1 -MMD -DANSWER=42' 'program: main.o libanswer.a ; $(CC) -o $@ $^' \
-            'libanswer.a: answer.o ; $(AR) rcs $@ $^' '-include *.d' > Makefile
+            'libanswer.a: answer.o ; $(AR) rcs $@ $^' 'check: program ; ./program' '-include *.d' > Makefile
           TMPDIR=$M make -j 4 | sort; ./program; ls",
-        "make; ./program; strip program; ./program",
+        "make check; strip program; ./program",
         "sleep 0.05; echo 'int answer(void) { return 7; }' > answer.c; make; ./program; make",
     ]);
 }
