@@ -1,8 +1,9 @@
 //! Random sequences of system calls give the same results on the mount as on a disk.
 //!
-//! A sequence is text, one call a line, cut into transactions by `commit` and `abort`. This test
-//! binary runs itself to interpret each transaction. The disk imitates an abort by starting afresh
-//! and repeating what was committed. `SEQUENCE_SEEDS=100..5000` tries other seeds.
+//! A sequence is text, one call a line, cut into runs by a line that says how the calls before it
+//! take effect: `commit`, `autocommit` or `abort`. This test binary runs itself to interpret each
+//! run. The disk imitates an abort by starting afresh and repeating what was committed.
+//! `SEQUENCE_SEEDS=100..5000` tries other seeds.
 
 mod arguments;
 mod generate;
@@ -64,6 +65,9 @@ impl Bench {
     fn on_mount(&self, cache: &str, calls: &[String]) -> Vec<String> {
         let volume = format!("v{}", self.volumes);
         let mut command = self.sandbox.faasfs(&["run", "--volume", &volume, "--cache-size", cache]);
+        if calls.last().is_some_and(|call| call == "autocommit") {
+            command.arg("--autocommit");
+        }
         command.args(["--retries", "0", "--timeout", "60", "--"]).arg(&self.interpreter);
         self.interpret(command, &self.sandbox.mount, calls)
     }
@@ -125,7 +129,7 @@ impl Drop for Bench {
 }
 
 fn is_boundary(call: &str) -> bool {
-    matches!(call, "commit" | "abort")
+    matches!(call, "commit" | "autocommit" | "abort")
 }
 
 fn seeds() -> Range<u64> {

@@ -140,7 +140,9 @@ pub fn sequence(seed: u64) -> Vec<String> {
             let runner = generator.rarely(40, "child ");
             lines.push(format!("{runner}{}", generator.fill(template)));
         }
-        lines.push(generator.pick(&["commit", "commit", "abort"]).into());
+        lines.push(
+            generator.pick(&["commit", "commit", "commit", "abort", "abort", "autocommit"]).into(),
+        );
     }
     lines.iter().flat_map(|lines| lines.lines()).map(String::from).collect()
 }

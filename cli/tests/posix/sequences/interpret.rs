@@ -1,7 +1,7 @@
 //! Runs one transaction's calls, and prints the tree, each result, and the tree again.
 //!
-//! A line is a system call, one of [`COMPOSITE_CALLS`], `commit` or `abort`. After `child`, it runs
-//! in a forked process.
+//! A line is a system call, one of [`COMPOSITE_CALLS`] or the end of the run. After `child`, it
+//! runs in a forked process.
 
 use std::collections::HashMap;
 use std::{env, fs, process};
