@@ -26,7 +26,7 @@ use crate::commit::Commit;
 use crate::error::CallError;
 use crate::limits::MAX_GROUP_COMMITS;
 use crate::locks::{LockRequest, Locks};
-use crate::priorities::{Deferral, Priorities};
+use crate::priorities::{Deferral, Priorities, Ticket};
 use crate::store::{CommitId, Fate};
 use crate::volume::Volume;
 pub use lead::{Lead, Leader};
@@ -62,9 +62,15 @@ struct State {
     is_running: bool,
     ready: VecDeque<(Job, Caller)>,
     deferred: Vec<(Job, Caller)>,
-    lock_calls: Vec<(LockRequest, oneshot::Sender<Result<SetLocksReply, CallError>>)>,
+    lock_calls: Vec<LockCall>,
     locks: Locks,
     priorities: Priorities,
+}
+
+struct LockCall {
+    request: LockRequest,
+    since: Ticket,
+    reply: oneshot::Sender<Result<SetLocksReply, CallError>>,
 }
 
 struct Caller {
@@ -78,10 +84,22 @@ impl State {
     fn settle(&mut self) {
         let State { ready, deferred, lock_calls, locks, priorities, .. } = self;
         let now = Instant::now();
+        // A caller that we keep waiting cannot renew its lease.
+        let held_up = deferred.iter().filter_map(|(job, _)| match job {
+            Job::Commit(commit) => Some(commit.lease),
+            Job::Resolve(_) => None,
+        });
+        held_up.chain(priorities.waiting_leases()).for_each(|lease| locks.extend(lease, now));
         locks.expire(now);
-        for (request, reply) in lock_calls.drain(..) {
-            let is_reserved = priorities.reserve(request.ino, request.lease, locks);
-            let _ = reply.send(locks.set(request, is_reserved, now));
+        for call in std::mem::take(lock_calls).into_iter().filter(|call| !call.reply.is_closed()) {
+            let is_reserved =
+                priorities.reserve(call.request.ino, call.request.lease, call.since, locks);
+            // Refusing it would starve callers that only retry, behind a line that is never empty.
+            if is_reserved && call.request.can_wait() {
+                lock_calls.push(call);
+            } else {
+                let _ = call.reply.send(locks.set(call.request, is_reserved, now));
+            }
         }
         // A caller that has gone will resolve its id, and learn that it did not commit.
         deferred.retain(|(_, caller)| !caller.reply.is_closed());
@@ -204,8 +222,7 @@ pub async fn set_locks(
     let (reply, outcome) = oneshot::channel();
     update(volume, |state| {
         state.locks.renew(request.lease, Instant::now());
-        state.lock_calls.retain(|(_, reply)| !reply.is_closed());
-        state.lock_calls.push((request, reply));
+        state.lock_calls.push(LockCall { request, since: state.priorities.take_ticket(), reply });
     });
     outcome.await.unwrap_or_else(|_| Err(interrupted()))
 }

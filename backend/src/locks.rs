@@ -36,6 +36,13 @@ pub struct LockRequest {
     sequence: u64,
 }
 
+impl LockRequest {
+    /// Whether it can wait its turn. A holder cannot: it would fail to renew its lease.
+    pub fn can_wait(&self) -> bool {
+        !self.is_held && !self.is_test && self.wanted.len() > 0
+    }
+}
+
 impl TryFrom<SetLocksRequest> for LockRequest {
     type Error = CallError;
 
@@ -103,13 +110,20 @@ impl Locks {
 
     /// Whether the lease was still held.
     pub fn renew(&mut self, id: u64, now: Instant) -> bool {
-        let Some(lease) = self.leases.get_mut(&id).filter(|lease| now < lease.deadline) else {
-            return false;
-        };
-        self.deadlines.remove(&(lease.deadline, id));
-        lease.deadline = now + lease.duration;
-        self.deadlines.insert((lease.deadline, id));
-        true
+        let is_held = self.leases.get(&id).is_some_and(|lease| now < lease.deadline);
+        if is_held {
+            self.extend(id, now);
+        }
+        is_held
+    }
+
+    /// Renews a lease, however late, if it has not been expired yet.
+    pub fn extend(&mut self, id: u64, now: Instant) {
+        if let Some(lease) = self.leases.get_mut(&id) {
+            self.deadlines.remove(&(lease.deadline, id));
+            lease.deadline = now + lease.duration;
+            self.deadlines.insert((lease.deadline, id));
+        }
     }
 
     pub fn expire(&mut self, now: Instant) {
@@ -228,6 +242,10 @@ impl Locks {
 
     pub fn holds(&self, lease: u64, ino: u64) -> bool {
         self.held.contains_key(&(ino, lease))
+    }
+
+    pub fn holds_any(&self, lease: u64) -> bool {
+        self.leases.contains_key(&lease)
     }
 
     pub fn is_locked_by_another(&self, ino: u64, lease: u64) -> bool {

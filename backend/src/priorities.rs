@@ -102,9 +102,23 @@ impl Priorities {
         }
     }
 
-    /// Whether `lease` must be refused locks on `ino`.
-    pub fn reserve(&self, ino: u64, lease: u64, locks: &Locks) -> bool {
-        self.claims.iter().any(|claim| claim.inodes.contains(&ino) && !claim.spares(lease, locks))
+    pub fn waiting_leases(&self) -> impl Iterator<Item = u64> {
+        self.claims.iter().filter(|claim| !claim.is_granted()).map(|claim| claim.lease)
+    }
+
+    /// A place in the line, for a request for locks.
+    pub fn take_ticket(&mut self) -> Ticket {
+        self.last_ticket.advance()
+    }
+
+    /// Whether a priority stands between `lease` and a lock on `ino` that it asked for at `since`.
+    pub fn reserve(&self, ino: u64, lease: u64, since: Ticket, locks: &Locks) -> bool {
+        // A holder of any lock may be what a waiting priority is waiting for, if only indirectly.
+        let is_ahead =
+            |claim: &Claim| claim.is_granted() || claim.ticket < since && !locks.holds_any(lease);
+        self.claims.iter().any(|claim| {
+            claim.inodes.contains(&ino) && is_ahead(claim) && !claim.spares(lease, locks)
+        })
     }
 
     /// Whether a commit must wait, given the priority and the lease that it names.

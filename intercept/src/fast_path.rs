@@ -241,13 +241,13 @@ impl Stream<'_> {
         is_alone: bool,
     ) -> Result<Option<usize>> {
         let _quiet = self.lock()?;
-        self.member.shared.session.note_use(self.file_id);
-        // A transaction ends by changing the phase and then waiting for the locks. So this write is in
-        // it, or sees that it is over.
+        // A transaction ends by changing the phase and then waiting for the locks of the files in use. So
+        // a write that marks its file within one phase is in that transaction.
         let result = self.member.phase().and_then(|phase| {
-            (is_alone || phase.is_in_transaction())
-                .then(|| self.write_locked(spans, position, append))
-                .transpose()
+            self.member.shared.session.note_use(self.file_id);
+            let is_inside =
+                self.member.phase()? == phase && (is_alone || phase.is_in_transaction());
+            is_inside.then(|| self.write_locked(spans, position, append)).transpose()
         });
         self.file.lock.unlock();
         result
@@ -280,8 +280,6 @@ impl Stream<'_> {
         position: Position,
         append: bool,
     ) -> Result<usize> {
-        // Again, since the mark may have been collected by a transaction that has just ended.
-        self.member.shared.session.note_use(self.file_id);
         self.member.check_fresh(self.id)?;
         let start = match position {
             _ if append => self.file.size.load(Relaxed),

@@ -4,7 +4,9 @@ use core::num::NonZeroU32;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, SeqCst};
 
 use faasfs_ipc::limits::MAX_GROUPS;
-use faasfs_ipc::{DescriptionId, Life, Phase, Process, ProcessTables, Region, Shared, Token};
+use faasfs_ipc::{
+    Custody, DescriptionId, Life, Phase, Process, ProcessTables, Region, Shared, Token,
+};
 use linux_raw_sys::general::*;
 
 use crate::context::Context;
@@ -149,10 +151,14 @@ impl Member {
         let may_release_locks = description.holds_locks.load(Relaxed)
             || self.process.holds_locks.load(Relaxed)
                 && file.is_none_or(|file| file.has_locks.load(Relaxed));
+        // Once it has left the table, a shared one may be freed and its number given to another open.
+        let is_sole = description.custody() == Custody::Sole(self.token);
         if !may_release_locks || self.tell(faasfs_ipc::Call::Close { fd }, id).is_err() {
             self.process.set_descriptor(self.tables, fd, None);
         }
-        self.park(id);
+        if is_sole {
+            self.park(id);
+        }
     }
 
     /// Offers a closed description to the next `open` of its file, if nobody else has it.

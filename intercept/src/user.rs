@@ -61,6 +61,10 @@ pub fn write_value<T: Plain>(address: usize, value: &T) -> Result<()> {
 /// Borrows a C string in place, without its NUL, for the length of the current call.
 #[inline]
 pub fn c_string<'a>(address: usize, max_len: usize) -> Result<&'a [u8]> {
+    // Not left to the fault handler, which a `posix_spawn` child does not have.
+    if address == 0 {
+        return Err(EFAULT);
+    }
     let len = memory::string_length(address, max_len).ok_or(EFAULT)?;
     if len > max_len {
         return Err(ENAMETOOLONG);

@@ -124,10 +124,13 @@ impl OpenFile {
         });
     }
 
-    /// What `fstat` reports, or `None` if it is changing right now.
+    /// What `fstat` reports, or `None` if the server must be asked.
     #[inline]
     pub(crate) fn status(&self) -> Option<Status> {
         let stamps = (self.lock.begin_read()?, self.status_lock.begin_read()?);
+        if self.server_only.load(Relaxed) {
+            return None;
+        }
         self.note_size_observed();
         let mut status = Status::from_words(self.status.each_ref().map(|word| word.load(Relaxed)));
         self.add_buffered_writes(&mut status);

@@ -147,7 +147,7 @@ impl Session {
     #[inline]
     pub fn published_status(&self, id: FileId) -> Option<Status> {
         self.note_use(id);
-        Some(self.file(id)).filter(|file| !file.server_only.load(Relaxed))?.status()
+        self.file(id).status()
     }
 
     /// Where, far out in the session's memfd, programs map this file.

@@ -88,6 +88,10 @@ impl From<Fault> for Error {
             Fault::Errno(errno) => {
                 Error::Host { action: "finish the transaction".into(), cause: errno.into() }
             }
+            Fault::Busy => Error::Host {
+                action: "commit the stores to a mapping".into(),
+                cause: Errno::EBUSY.into(),
+            },
             _ => Error::DamagedMemory,
         }
     }

@@ -66,7 +66,7 @@ impl Instance {
         let mount = Mount::survey(&config.mount)?;
         let (interrupt, interrupted) = watch::channel(Interrupt::None);
         let client = Client::connect(config.backend.clone(), interrupted)?;
-        let memory = Arc::new(InstanceMemory::create(config.cache_bytes)?);
+        let memory = Arc::new(InstanceMemory::create(config.page_bytes())?);
         let (jobs, queue) = bounded(1);
         let (served, autocommits) = (mount.clone(), config.behaviour.autocommit);
         std::thread::Builder::new()

@@ -37,8 +37,7 @@ impl Drop for CloseOnDrop<'_> {
 }
 
 pub fn run(client: Client, config: Config, mount: Mount, jobs: &Receiver<Job>) {
-    let mut lasting =
-        Lasting::new(Tree::new(client, config.volume, config.label, mount), config.behaviour);
+    let mut lasting = Lasting::new(Tree::new(client, &config, mount), config.behaviour);
     for job in jobs {
         let session = job.memory.shared().session;
         let _close = CloseOnDrop(&session.header);

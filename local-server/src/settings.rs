@@ -16,12 +16,16 @@ pub const MAX_CACHE_BYTES: u64 = 32 << 30;
 pub const MIN_LEASE: Duration = Duration::from_millis(100);
 pub const MAX_LEASE: Duration = Duration::from_millis(MAX_LEASE_MS as u64);
 
+const METADATA_SHARE: u64 = 8;
+/// Several pages of a listing, however small the cache.
+const MIN_METADATA_BYTES: u64 = 4 << 20;
+
 pub struct Config {
     pub backend: Arc<dyn Dial>,
     pub volume: String,
     /// Absolute and normalized, with no symlink in the part that exists.
     pub mount: PathBuf,
-    /// For the block cache and the write buffer together.
+    /// For cached pages, the write buffer and cached names together.
     pub cache_bytes: u64,
     /// What the history will say ran.
     pub label: Vec<u8>,
@@ -88,6 +92,16 @@ impl FromStr for CachePolicy {
 }
 
 impl Config {
+    /// The part of the cache that is for file pages, cached and written.
+    pub(crate) fn page_bytes(&self) -> u64 {
+        self.cache_bytes - self.cache_bytes / METADATA_SHARE
+    }
+
+    /// The part that is for names and inodes.
+    pub(crate) fn metadata_bytes(&self) -> usize {
+        (self.cache_bytes / METADATA_SHARE).max(MIN_METADATA_BYTES) as usize
+    }
+
     pub(crate) fn check(&self) -> Result<(), Error> {
         let problem = if !is_valid_volume_name(&self.volume) {
             format!(

@@ -34,6 +34,7 @@ use self::spill::Spill;
 use crate::client::Client;
 use crate::error::{CallResult, Error, random};
 use crate::mount::Mount;
+use crate::settings::Config;
 
 pub type Name = Box<[u8]>;
 
@@ -53,15 +54,15 @@ pub struct Tree {
 }
 
 impl Tree {
-    pub fn new(client: Client, volume: String, label: Vec<u8>, mount: Mount) -> Tree {
+    pub fn new(client: Client, config: &Config, mount: Mount) -> Tree {
         Tree {
-            snapshot: Snapshot::new(client, volume),
+            snapshot: Snapshot::new(client, config.volume.clone(), config.metadata_bytes()),
             scaffold: Scaffold::new(&mount),
             mount,
             changes: FxHashMap::default(),
             reads: FxHashMap::default(),
             spill: Spill::default(),
-            label: label.into(),
+            label: config.label.clone().into(),
             next_ino: 0,
             edited: Vec::new(),
             rebound: Vec::new(),

@@ -118,22 +118,62 @@ async fn a_priority_keeps_new_lockers_out_and_lets_holders_finish() {
     let (mut client, at) = two_files(&server).await;
     client.lock(&at, 1, A, &[shared(0..1)]).await;
     let begin = client.start_begin(priority_request(&at, 7, &[A, B])).await;
-    assert_eq!(
-        client.lock(&at, 2, A, &[shared(0..1)]).await.obstacle,
-        Some(exclusive(0..u64::MAX))
-    );
-    assert_eq!(client.lock(&at, 2, B, &[flock(false)]).await.obstacle, Some(flock(true)));
+    let test = SetLocksRequest { test: true, ..lock_request(&at, 3, A, &[shared(0..1)]) };
+    assert_eq!(client.set_locks(test).await.obstacle, Some(exclusive(0..u64::MAX)));
     assert_eq!(client.lock(&at, 2, C, &[flock(false)]).await, GRANTED);
     assert_eq!(client.lock(&at, 1, A, &[exclusive(0..1)]).await, GRANTED);
 
     // The holder never lets go, so the grant comes when the wait for it is over.
     assert_eq!(begin.await.unwrap().locks.len(), 2);
+    let second = SetLocksRequest { is_held: true, ..lock_request(&at, 2, B, &[flock(false)]) };
+    assert_eq!(client.set_locks(second).await.obstacle, Some(flock(true)));
     let by = |lease| part_with(&at, vec![append(B, b"x")], |header| header.lease = lease);
     let stranger = client.start_commit(by(2)).await;
     assert_eq!(client.outcome_of(by(1)).await, Outcome::Committed(2));
     client.release_priority(&at, 7).await;
     assert_eq!(stranger.await.unwrap(), Outcome::Committed(3));
     assert_eq!(client.lock(&at, 2, B, &[flock(false)]).await, GRANTED);
+}
+
+#[tokio::test]
+async fn a_first_lock_takes_its_turn_among_priorities() {
+    let server = Server::start().await;
+    let (mut client, at) = two_files(&server).await;
+    client.begin_with(priority_request(&at, 7, &[A])).await;
+    let request = lock_request(&at, 1, A, &[flock(true)]);
+    let lock = client.start(|mut client| async move { client.set_locks(request).await }).await;
+    let younger = client.start_begin(priority_request(&at, 8, &[A])).await;
+    assert!(!lock.is_finished());
+    client.release_priority(&at, 7).await;
+    assert_eq!(lock.await.unwrap(), GRANTED);
+    client.lock(&at, 1, A, &[]).await;
+    assert!(younger.await.unwrap().locks.is_empty());
+}
+
+#[tokio::test]
+async fn a_waiting_priority_does_not_block_the_holder_that_another_waits_for() {
+    let server = Server::start().await;
+    let (mut client, at) = two_files(&server).await;
+    client.lock(&at, 1, A, &[flock(true)]).await;
+    let _both = client.start_begin(priority_request(&at, 7, &[A, B])).await;
+    let _second = client.start_begin(priority_request(&at, 8, &[B])).await;
+    let request = SetLocksRequest { is_held: true, ..lock_request(&at, 1, B, &[flock(true)]) };
+    assert_eq!(client.set_locks(request).await, GRANTED);
+}
+
+#[tokio::test]
+async fn a_lease_outlasts_the_wait_of_its_commit() {
+    let server = Server::start().await;
+    let (mut client, at) = two_files(&server).await;
+    client.begin_with(priority_request(&at, 7, &[A])).await;
+    client
+        .set_locks(SetLocksRequest { duration_ms: 1500, ..lock_request(&at, 1, B, &[flock(true)]) })
+        .await;
+    let commit =
+        client.start_commit(part_with(&at, vec![append(A, b"x")], |header| header.lease = 1)).await;
+    tokio::time::sleep(std::time::Duration::from_millis(1600)).await;
+    client.release_priority(&at, 7).await;
+    assert_eq!(commit.await.unwrap(), Outcome::Committed(2));
 }
 
 #[tokio::test]

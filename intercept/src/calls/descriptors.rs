@@ -108,11 +108,9 @@ pub fn fcntl(trap: &Trap) -> Result<usize> {
         F_SETFL => Ok(set_flags(&opened, SETTABLE_FLAGS, trap.arg(2) as u32)),
         F_GETLK => locks::test(&opened, LockScope::Process, trap.arg(2)),
         F_OFD_GETLK => locks::test(&opened, LockScope::Description, trap.arg(2)),
-        F_SETLK | F_SETLKW => {
-            locks::set(&opened, LockScope::Process, trap.arg(2), command == F_SETLKW)
-        }
+        F_SETLK | F_SETLKW => locks::set(trap, &opened, LockScope::Process, command == F_SETLKW),
         F_OFD_SETLK | F_OFD_SETLKW => {
-            locks::set(&opened, LockScope::Description, trap.arg(2), command == F_OFD_SETLKW)
+            locks::set(trap, &opened, LockScope::Description, command == F_OFD_SETLKW)
         }
         F_GETOWN | F_SETOWN | F_GETOWN_EX | F_SETOWN_EX | F_GETSIG | F_SETSIG => {
             signalling(&opened, command, trap.arg(2))

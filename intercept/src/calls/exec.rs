@@ -118,16 +118,12 @@ fn prepare(
         let program = Program::open(trap, &mut path, name, X_OK)?;
         let here = Launch {
             directory: path.directory,
-            path: if program.is_on_mount() {
-                0
-            } else {
-                arena.text(&[user::c_string(path.address, PATH_BYTES)?])?
-            },
+            path: arena.text(&[user::c_string(path.address, PATH_BYTES)?])?,
             flags,
             arguments,
         };
         let was_redirected =
-            user::c_string(here.path, PATH_BYTES).ok() != user::c_string(name, PATH_BYTES).ok();
+            user::c_string(here.path, PATH_BYTES)? != user::c_string(name, PATH_BYTES)?;
         let chosen = launch.filter(|_| !program.is_on_mount() && !was_redirected).unwrap_or(here);
         let Format::Script { interpreter, option } = program.format(arena)? else {
             require(!program.is_on_mount() || program.is_elf(), ENOEXEC)?;

@@ -106,6 +106,9 @@ pub fn vectored(
         total = total.saturating_add(len).min(MAX_TRANSFER_BYTES);
     }
     require(flags & !KNOWN_RWF_FLAGS == 0, EOPNOTSUPP)?;
+    if total == 0 && matches!(direction, Direction::Read) {
+        return offset.map_or(Ok(0), |offset| at(offset, 0).map(|_| 0));
+    }
     let position = offset.map_or(Ok(Position::Current), |offset| at(offset, total))?;
     let spans = (0..count).map_while(move |index| element(index).ok()).scan(
         total,

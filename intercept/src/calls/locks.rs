@@ -16,6 +16,9 @@ use crate::user;
 const FIRST_POLL_NS: u64 = 500_000;
 const LONGEST_POLL_NS: u64 = 10_000_000;
 
+/// glibc's. From 2.41 its handler leaves the cancelling to a call that fails with `EINTR`.
+const CANCEL_SIGNAL: usize = 32;
+
 fn parse(
     opened: &Opened,
     scope: LockScope,
@@ -63,11 +66,11 @@ pub fn test(opened: &Opened, scope: LockScope, address: usize) -> Result<usize> 
     user::write_value(address, &answer).map(|()| 0)
 }
 
-pub fn set(opened: &Opened, scope: LockScope, address: usize, waits: bool) -> Result<usize> {
-    let (kind, range) = parse(opened, scope, user::read_value(address)?)?;
+pub fn set(trap: &Trap, opened: &Opened, scope: LockScope, waits: bool) -> Result<usize> {
+    let (kind, range) = parse(opened, scope, user::read_value(trap.arg(2))?)?;
     require(kind != LockKind::Shared || opened.is_readable(), EBADF)?;
     require(kind != LockKind::Exclusive || opened.is_writable(), EBADF)?;
-    acquire(opened, scope, kind, range, waits)
+    acquire(trap, opened, scope, kind, range, waits)
 }
 
 pub fn flock(trap: &Trap) -> Result<usize> {
@@ -78,10 +81,11 @@ pub fn flock(trap: &Trap) -> Result<usize> {
         LOCK_UN => LockKind::Unlock,
         _ => return Err(EINVAL),
     };
-    acquire(&opened, LockScope::WholeFile, kind, 0..NO_END, operation & LOCK_NB == 0)
+    acquire(trap, &opened, LockScope::WholeFile, kind, 0..NO_END, operation & LOCK_NB == 0)
 }
 
 fn acquire(
+    trap: &Trap,
     opened: &Opened,
     scope: LockScope,
     kind: LockKind,
@@ -99,6 +103,8 @@ fn acquire(
     }
     let releases = &member.shared.session.header.lock_releases;
     let (mut quiet, mut pause_ns) = (Quiet::new(), FIRST_POLL_NS);
+    // A cancellation that came before signals were held back takes effect here.
+    sys::blocking(trap.raw, __NR_getpid, [])?;
     loop {
         let seen = releases.load(SeqCst);
         match member.tell(call, opened.id) {
@@ -127,7 +133,7 @@ fn pending_signals_restart(blocked_by_program: u64) -> Option<bool> {
             let _ = sys::call(__NR_rt_sigaction, [bit + 1, 0, sys::address_of(&mut action), 8]);
             let [handler, flags, ..] = action;
             // The default action and ignoring are 0 and 1.
-            handler <= 1 || flags & SA_RESTART as usize != 0
+            handler <= 1 || flags & SA_RESTART as usize != 0 && bit + 1 != CANCEL_SIGNAL
         })
     })
 }

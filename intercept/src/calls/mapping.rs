@@ -89,7 +89,10 @@ pub fn unmap(trap: &Trap) -> Result<usize> {
     let member = mapper(trap)?;
     let header = &member.shared.session.header;
     header.mapping_syncs.fetch_add(1, SeqCst);
-    trap.forward().inspect(|_| header.has_unmapped.store(true, SeqCst))
+    trap.forward()?;
+    header.has_unmapped.store(true, SeqCst);
+    // The memory is gone whatever happens. Stores that cannot be committed now wait for the next call.
+    sync_stores(&member).or(Ok(0))
 }
 
 pub fn sync(trap: &Trap) -> Result<usize> {

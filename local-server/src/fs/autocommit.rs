@@ -13,6 +13,9 @@ use crate::error::{CallResult, Error, Fault, require};
 use crate::instance::Outcome;
 use crate::settings::Notice;
 
+/// Enough to be given a priority. After that, other calls get their turn.
+const EXCHANGE_TRIES: usize = 4;
+
 impl Fs<'_> {
     pub fn perform(
         &mut self,
@@ -22,8 +25,12 @@ impl Fs<'_> {
     ) -> CallResult<u64> {
         let caller = &self.caller(token)?;
         let result = self.admit(caller, request, reply);
-        // Locks are given back before the call returns, so that nobody later finds them held.
-        match self.sync_leases().and(result) {
+        // Locks are given back before the call returns, so that nobody later finds them held. If that
+        // fails it is tried again later, and the call has happened all the same.
+        if let Err(Fault::Fatal(error)) = self.sync_leases() {
+            self.survive(*error)?;
+        }
+        let result = match result {
             Err(Fault::Fatal(error)) => {
                 let is_in_doubt =
                     request.call == Call::Control && matches!(*error, Error::OutcomeUnknown { .. });
@@ -31,17 +38,24 @@ impl Fs<'_> {
                 Err(if is_in_doubt { Errno::ETIMEDOUT } else { Errno::EIO }.into())
             }
             result => result,
+        };
+        match result {
+            // SQLite takes EIO from a read for corruption, on which some programs delete their database.
+            Err(Fault::Errno(Errno::EIO)) if self.belongs_to_sqlite(&request.targets[0]) => {
+                Err(Errno::ESTALE.into())
+            }
+            result => result,
         }
     }
 
     /// An instance that outlives its transactions also outlives their failures.
     pub(super) fn survive(&mut self, error: Error) -> Result<(), Error> {
+        self.transaction.is_doomed = self.transaction.scope != Scope::None;
         if !self.behaviour.autocommit || matches!(error, Error::DamagedMemory | Error::Interrupted)
         {
             return Err(error);
         }
-        if self.transaction.scope != Scope::None {
-            self.transaction.is_doomed = true;
+        if self.transaction.is_doomed {
             self.shared.session.header.set_in_transaction(false);
         }
         // The same failure tends to strike call after call.
@@ -87,7 +101,7 @@ impl Fs<'_> {
     pub(super) fn await_transfer(&mut self) -> CallResult<()> {
         match self.transaction.scope {
             Scope::Transfer(owner) if self.is_alive(owner) => Err(Fault::Busy),
-            Scope::Transfer(_) => Ok(self.end(Ending::Abort).map(drop)?),
+            Scope::Transfer(_) => self.end_transfer(Ending::Abort).map(drop),
             _ => Ok(()),
         }
     }
@@ -131,18 +145,23 @@ impl Fs<'_> {
         let outcome = self.end(ending)?;
         if let Outcome::Conflict(cause) = &outcome {
             (self.behaviour.notify)(Notice::Conflict(cause));
+            // It may have been over a carried lock whose holder has gone.
+            if self.locks.any_held() {
+                self.collect_handles()?;
+            }
         }
         Ok(outcome == Outcome::Committed)
     }
 
     /// An empty transaction, which commits the stores made through mappings and updates them.
     pub(super) fn exchange_mapped(&mut self) -> CallResult<()> {
-        loop {
+        for _ in 0..EXCHANGE_TRIES {
             self.begin(Scope::Call)?;
             if self.end_alone(Ending::Commit)? {
                 return Ok(());
             }
         }
+        Err(Fault::Busy)
     }
 
     /// Outside a transaction, commits any stores made through mappings.
@@ -173,15 +192,21 @@ impl Fs<'_> {
         Ok(1)
     }
 
-    fn leave(&mut self, caller: &Caller, commit: bool) -> CallResult<()> {
-        require(self.transaction.scope == Scope::Transfer(caller.token), Errno::EIO)?;
-        let was_doomed = self.transaction.is_doomed;
-        let ended = self.end_alone(if commit { Ending::Commit } else { Ending::Abort });
+    /// Whether it committed.
+    fn end_transfer(&mut self, ending: Ending) -> CallResult<bool> {
+        let ended = self.end_alone(ending);
         if let Some((id, offset)) =
             self.transfer_start.take().filter(|_| !matches!(ended, Ok(true)))
         {
             self.shared.session.description(id).offset.store(offset, Relaxed);
         }
+        ended
+    }
+
+    fn leave(&mut self, caller: &Caller, commit: bool) -> CallResult<()> {
+        require(self.transaction.scope == Scope::Transfer(caller.token), Errno::EIO)?;
+        let was_doomed = self.transaction.is_doomed;
+        let ended = self.end_transfer(if commit { Ending::Commit } else { Ending::Abort });
         require(!was_doomed, Errno::EIO)?;
         require(ended? || !commit, Errno::ECANCELED)
     }

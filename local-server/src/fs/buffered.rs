@@ -130,6 +130,7 @@ impl<'a> Fs<'a> {
             self.tree.observe_extent(ino, read_end, eof_at)?;
         }
         if file.size_observed.load(SeqCst) {
+            self.tree.inode(ino)?;
             self.tree.observe_size(ino)?;
             if self.behaviour.validate_times {
                 self.tree.observe_times(ino);
@@ -242,6 +243,12 @@ impl<'a> Fs<'a> {
     /// At the end of a transaction. No lock is needed, since programs no longer find one open.
     pub(super) fn absorb_all(&mut self) -> CallResult<()> {
         self.take_over_from(|fs, holder| !fs.is_alive(holder));
+        // A deleted file that has since been closed need be neither spilled nor kept.
+        if self.behaviour.autocommit
+            && self.used_files().iter().any(|(ino, _)| self.is_deleted(*ino))
+        {
+            self.collect_handles()?;
+        }
         for ino in self.live_mappings() {
             self.handles.file_of(ino).into_iter().for_each(|id| self.shared.session.note_use(id));
         }

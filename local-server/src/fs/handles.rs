@@ -33,6 +33,9 @@ pub struct Handle {
     pub is_sqlite: bool,
     /// It is SQLite's, and went stale under a lock that makes SQLite trust its memory.
     pub is_blind: bool,
+    /// It is that of a blind database's `-shm` file. SQLite takes any failure to lock this for
+    /// contention and tries for ten seconds, so in a transaction, which cannot commit, it may.
+    pub may_lock_while_stale: bool,
     was_told_stale: bool,
     /// The offset when the explicit transaction began, if it was open then.
     offset_at_begin: Option<u64>,
@@ -223,23 +226,44 @@ impl Fs<'_> {
         let mut closed = self.descriptions_out_of_custody();
         let Some(referenced) = self.referenced_descriptions() else { return Ok(()) };
         closed.retain(|id| !referenced.contains(id));
-        for id in closed {
-            let Some(ino) = self.handles.by_id.get(&id).map(|handle| handle.ino) else { continue };
-            self.release_description_locks(ino, id);
-            if self.release_inode(ino)? {
-                self.shared.session.description(id).set_file(None);
-                let unaware = self
-                    .handles
-                    .by_id
-                    .remove(&id)
-                    .filter(|handle| handle.is_blind && !handle.was_told_stale);
-                self.handles.closed_blind = self.handles.closed_blind.or(unaware.map(|_| ino));
-                self.handles.description_numbers.free.push_back(id.get());
-            }
-        }
+        closed.into_iter().try_for_each(|id| self.free_handle(id))?;
         self.publish_edits()?;
         self.handles.surviving_weight =
             self.handles.by_id.values().map(|handle| 1 + handle.cursor.weight()).sum();
+        Ok(())
+    }
+
+    fn free_handle(&mut self, id: DescriptionId) -> Result<(), Error> {
+        let Some(ino) = self.handles.by_id.get(&id).map(|handle| handle.ino) else { return Ok(()) };
+        self.release_description_locks(ino, id);
+        if self.release_inode(ino)? {
+            self.shared.session.description(id).set_file(None);
+            let unaware = self
+                .handles
+                .by_id
+                .remove(&id)
+                .filter(|handle| handle.is_blind && !handle.was_told_stale);
+            self.handles.closed_blind = self.handles.closed_blind.or(unaware.map(|_| ino));
+            self.handles.description_numbers.free.push_back(id.get());
+        }
+        Ok(())
+    }
+
+    /// After a name of `ino` has gone. A scratch file's bytes then need never leave the buffer.
+    pub(super) fn note_unlinked(&mut self, ino: Ino) -> Result<(), Error> {
+        let session = self.shared.session;
+        if let Some(file) = self.handles.file_of(ino).filter(|_| self.is_deleted(ino)) {
+            for id in
+                (0..libc::O_ACCMODE as u32).filter_map(|access| session.file(file).spare(access))
+            {
+                if self.handles.by_id.get(&id).is_some_and(|handle| handle.ino == ino)
+                    && session.description(id).revoke()
+                {
+                    self.free_handle(id)?;
+                }
+            }
+        }
+        self.forget_if_orphaned(ino);
         Ok(())
     }
 
@@ -315,7 +339,7 @@ impl Fs<'_> {
         self.tree.changed(ino).is_some_and(|changed| changed.is_deleted())
     }
 
-    pub(super) fn forget_if_orphaned(&mut self, ino: Ino) {
+    fn forget_if_orphaned(&mut self, ino: Ino) {
         if !self.is_deleted(ino) {
             return;
         }

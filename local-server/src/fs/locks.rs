@@ -31,7 +31,13 @@ impl Fs<'_> {
         range: Range<u64>,
     ) -> CallResult<Wanted> {
         require(!range.is_empty(), Errno::EINVAL)?;
-        let (ino, id) = (self.handle(target)?.ino, description_of(target)?);
+        let id = description_of(target)?;
+        let ino = match self.handles.by_id.get(&id) {
+            Some(handle) if handle.may_lock_while_stale && self.transaction.scope.is_shared() => {
+                handle.ino
+            }
+            _ => self.handle(target)?.ino,
+        };
         let holder = match scope {
             LockScope::Process => Holder::Process(caller.index),
             LockScope::Description => Holder::Description(id),
@@ -252,6 +258,7 @@ impl Fs<'_> {
                     self.handles.by_id.get_mut(&id).filter(|handle| family.contains(&handle.ino))
                 {
                     handle.is_blind |= handle.is_sqlite;
+                    handle.may_lock_while_stale = !handle.is_sqlite && family.len() > 1;
                     self.retire(id);
                 }
             }
@@ -285,6 +292,9 @@ impl Fs<'_> {
         if self.locks.replace(ino, holder, Holding::new()).is_some() {
             self.lease.note_release(ino);
             self.wake_waiters();
+        }
+        if let Some(file) = self.handles.file_of(ino).filter(|_| !self.locks.is_locked(ino)) {
+            self.shared.session.file(file).has_locks.store(false, Relaxed);
         }
     }
 

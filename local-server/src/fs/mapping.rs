@@ -269,7 +269,9 @@ impl<'a> Fs<'a> {
             return Ok(());
         }
         let published = self.handles.file_of(ino).map(|id| &self.shared.session.file(id).size);
-        let size = match published.filter(|_| self.outdated.contains_key(&ino)) {
+        let size = match published
+            .filter(|_| self.outdated.contains_key(&ino) || !self.tree.is_at_hand(ino))
+        {
             // The tree cannot be asked, and the window is still as it was published.
             Some(size) => size.load(Relaxed).min(MAX_FILE_BYTES),
             None => self.tree.peek(ino)?.size,

@@ -136,8 +136,7 @@ impl Fs<'_> {
         self.check_victim(caller, &place, &victim, directory)?;
         self.check_empty(ino, &victim)?;
         self.tree.bind(place.directory, name, None, Time::now())?;
-        self.forget_if_orphaned(ino);
-        Ok(())
+        Ok(self.note_unlinked(ino)?)
     }
 
     fn check_victim(
@@ -198,7 +197,7 @@ impl Fs<'_> {
             Some(other) if exchange => {
                 self.note_move(other, (to.directory, to_name), (from.directory, from_name))
             }
-            Some(replaced) => self.forget_if_orphaned(replaced),
+            Some(replaced) => self.note_unlinked(replaced)?,
             None => (),
         }
         Ok(())

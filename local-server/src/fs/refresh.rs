@@ -127,7 +127,10 @@ impl Fs<'_> {
         for ino in self.outdated.keys().copied().collect::<Vec<_>>() {
             let outdated = self.outdated[&ino].clone();
             match self.refresh_file(ino, &outdated) {
-                Err(Fault::Errno(Errno::ESTALE)) => self.retire_file(ino),
+                Err(Fault::Errno(Errno::ESTALE)) => {
+                    self.retire_lock_holders(ino, outdated.was_undone);
+                    self.retire_file(ino)
+                }
                 other => other?,
             }
             self.outdated.remove(&ino);

@@ -9,13 +9,14 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
-use faasfs_ipc::DescriptionId;
+use faasfs_ipc::{DescriptionId, Target};
 use faasfs_proto::Ino;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Fs;
 use super::caller::Caller;
 use super::conflicts::quoted;
+use super::handles::{Handle, description_of};
 use crate::error::{CallResult, Error};
 use crate::tree::{COUNTER_BYTES, outside_counter};
 
@@ -26,15 +27,17 @@ const SCHEMA_COOKIE: Range<usize> = 40..44;
 const CHANGE_CHECK: Range<u64> = 24..40;
 /// The pending byte, the reserved byte and the shared range.
 const LOCK_BYTES: Range<u64> = 0x4000_0000..0x4000_0200;
-/// No real step of the counter is this large.
+/// Further than a counter moves in one transaction.
 const FAR: u32 = 1 << 20;
 
 type Header = [u8; HEADER_BYTES];
 
 pub struct Sqlite {
-    /// Above every counter that has been shown or written back.
+    /// Two above every counter that has been shown or written back, since a connection may yet write
+    /// the one in between.
     next_counter: u32,
-    shown: FxHashMap<Ino, u32>,
+    /// For each file, the counter that SQLite sees, and the stored one that it stands for.
+    shown: FxHashMap<Ino, (u32, u32)>,
     /// Processes that have read a stored counter, and have not since turned out to be SQLite,
     /// which reads the header before it does anything that gives it away.
     counter_readers: FxHashSet<(Ino, usize)>,
@@ -61,24 +64,39 @@ impl Sqlite {
     }
 
     fn shown(&mut self, ino: Ino, stored: u32) -> u32 {
-        *self.shown.entry(ino).or_insert_with(|| {
-            if self.next_counter.wrapping_sub(stored).wrapping_add(FAR) < 2 * FAR {
-                self.next_counter = self.next_counter.wrapping_add(2 * FAR);
-            }
-            self.next_counter = self.next_counter.wrapping_add(1);
-            self.next_counter.wrapping_sub(1)
-        })
+        // Another program of the instance may have replaced the database.
+        if let Some((shown, _)) =
+            self.shown.get(&ino).filter(|(_, stands_for)| *stands_for == stored)
+        {
+            return *shown;
+        }
+        let is_near_stored = self.next_counter.wrapping_sub(stored).wrapping_add(FAR) < 2 * FAR;
+        let fresh = self.next_counter.wrapping_add(if is_near_stored { 2 * FAR } else { 0 });
+        self.next_counter = fresh;
+        self.show(ino, fresh, stored);
+        fresh
+    }
+
+    fn show(&mut self, ino: Ino, shown: u32, stored: u32) {
+        self.shown.insert(ino, (shown, stored));
+        if shown.wrapping_add(2).wrapping_sub(self.next_counter) < FAR {
+            self.next_counter = shown.wrapping_add(2);
+        }
     }
 
     /// Returns by how much the stored counter is to grow.
     fn note_written(&mut self, ino: Ino, stored: u32, written: u32) -> u32 {
-        let step = written.wrapping_sub(self.shown(ino, stored));
-        self.shown.insert(ino, written);
-        if written.wrapping_sub(self.next_counter) < FAR {
-            self.next_counter = written.wrapping_add(1);
+        match written.wrapping_sub(self.shown(ino, stored)) {
+            step @ (0 | 1) => {
+                self.show(ino, written, stored.wrapping_add(step));
+                step
+            }
+            // It is from a journal, a log or an earlier transaction. It is a change all the same.
+            _ => {
+                self.renew(ino);
+                1
+            }
         }
-        // A header from a journal or a log has a counter from another time, but is a change too.
-        if step < FAR { step } else { 1 }
     }
 }
 
@@ -123,6 +141,11 @@ impl Fs<'_> {
 
     fn is_sqlite(&self, id: DescriptionId) -> bool {
         self.handles.by_id.get(&id).is_some_and(|handle| handle.is_sqlite)
+    }
+
+    pub(super) fn belongs_to_sqlite(&self, target: &Target) -> bool {
+        let handle = description_of(target).ok().and_then(|id| self.handles.by_id.get(&id));
+        handle.is_some_and(|handle| handle.is_sqlite || self.sqlite_family(handle.ino).len() > 1)
     }
 
     fn sqlite_header(&mut self, ino: Ino) -> CallResult<Option<Header>> {
@@ -230,8 +253,7 @@ impl Fs<'_> {
             ))
         };
         let own = stem(&ino);
-        let is_database =
-            |handle: &super::handles::Handle| handle.is_sqlite && stem(&handle.ino) == own;
+        let is_database = |handle: &Handle| handle.is_sqlite && stem(&handle.ino) == own;
         if own.is_none() || !self.handles.by_id.values().any(is_database) {
             return vec![ino];
         }
@@ -280,5 +302,31 @@ impl Fs<'_> {
             Some(ino) => Err(Error::BlindSqlite(quoted(&self.path_for_people(ino)))),
             None => Ok(()),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FILE: Ino = Ino(70_000);
+
+    #[test]
+    fn a_write_from_before_a_renewal_is_a_change_to_whoever_read_since() {
+        let mut sqlite = Sqlite::default();
+        let writer_saw = sqlite.shown(FILE, 5);
+        sqlite.renew_all();
+        let reader_saw = sqlite.shown(FILE, 5);
+        assert_eq!(sqlite.note_written(FILE, 5, writer_saw + 1), 1);
+        assert!(![writer_saw, writer_saw + 1, reader_saw].contains(&sqlite.shown(FILE, 6)));
+    }
+
+    #[test]
+    fn a_writer_finds_its_own_counter_until_the_file_is_replaced() {
+        let mut sqlite = Sqlite::default();
+        let written = sqlite.shown(FILE, 5) + 1;
+        assert_eq!(sqlite.note_written(FILE, 5, written), 1);
+        assert_eq!(sqlite.shown(FILE, 6), written);
+        assert!(sqlite.shown(FILE, 3) > written + 1);
     }
 }

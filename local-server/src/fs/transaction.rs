@@ -18,6 +18,8 @@ use crate::instance::Outcome;
 use crate::settings::CachePolicy;
 use crate::tree::Concluded;
 
+const CARRIED_BYTES_PER_WEIGHT: u64 = 1 << 20;
+
 /// Which transaction is open.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scope {
@@ -207,6 +209,11 @@ impl Fs<'_> {
             if scope == Scope::Explicit {
                 self.handles.restore_offsets(self.shared.session);
                 self.retire_undone_schemas(is_known);
+                if !is_known {
+                    // Those that never reached the write set would pass for new ones. Undoing them only writes to
+                    // pages that exist, and so cannot fail.
+                    let _ = self.undo_unseen_stores();
+                }
             }
         }
         self.clear_open_files();
@@ -217,6 +224,8 @@ impl Fs<'_> {
         let concluded = self.tree.conclude(is_committed, keeps_writes, |ino| {
             scope != Scope::Session && opened.contains_key(&ino)
         });
+        // Only a collection finds out that a file which was kept has been closed.
+        self.handles.new_weight += (self.tree.carried_bytes() / CARRIED_BYTES_PER_WEIGHT) as usize;
         for file in &concluded {
             self.settle_file(file, is_committed, keeps_writes, scope);
         }

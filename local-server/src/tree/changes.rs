@@ -133,6 +133,10 @@ impl Changed {
         }
     }
 
+    pub(super) fn forget_names(&mut self) {
+        self.names.clear();
+    }
+
     pub(super) fn bindings(&self) -> impl Iterator<Item = (&Name, Option<Ino>)> {
         self.names.iter().map(|(name, rebinding)| (name, rebinding.now))
     }

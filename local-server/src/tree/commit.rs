@@ -55,7 +55,7 @@ impl Tree {
     /// Appends go wherever the file ends at the commit, unless the transaction could tell where
     /// they went. Then the size must not have changed, and they are ordinary writes.
     fn pin_observed_appends(&mut self) -> Result<(), Error> {
-        let mut pinned = Vec::new();
+        let (mut pinned, mut movable) = (Vec::new(), Vec::new());
         for (ino, changed) in &mut self.changes {
             let Some(content) = changed.content.as_mut().filter(|content| content.appended) else {
                 continue;
@@ -69,7 +69,15 @@ impl Tree {
             {
                 content.appended = false;
                 pinned.push(*ino);
+            } else {
+                movable.push((*ino, content.placed_end));
             }
+        }
+        // Other writes are sent first, which is only the same if they stay inside the file.
+        for (ino, placed_end) in movable {
+            self.observations(ino)
+                .into_iter()
+                .for_each(|seen| seen.min_size = seen.min_size.max(placed_end));
         }
         Ok(pinned.into_iter().try_for_each(|ino| self.observe_size(ino))?)
     }

@@ -33,7 +33,7 @@ impl Tree {
         let (mut concluded, mut spent) = (Vec::new(), Vec::new());
         for (ino, mut changed) in std::mem::take(&mut self.changes) {
             let is_orphan = if is_committed { changed.is_deleted() } else { changed.is_carried };
-            if is_orphan && changed.inode.is(FileKind::Regular) && is_open(ino) {
+            if is_orphan && is_open(ino) {
                 self.carry(ino, changed);
                 continue;
             }
@@ -59,13 +59,18 @@ impl Tree {
         concluded
     }
 
+    /// Between transactions, the data of the unlinked files that are being kept.
+    pub fn carried_bytes(&self) -> u64 {
+        self.changes.values().map(|changed| changed.inode.data_bytes).sum()
+    }
+
     fn carry(&mut self, ino: Ino, mut changed: Changed) {
-        if !changed.is_new {
+        if changed.inode.is(FileKind::Regular) && !changed.is_new {
             self.snapshot.pin(ino);
+            changed.content =
+                changed.content.or_else(|| Some(Box::new(Content::over(&changed.inode))));
         }
-        let content =
-            changed.content.take().unwrap_or_else(|| Box::new(Content::over(&changed.inode)));
-        changed.content = Some(content);
+        changed.forget_names();
         (changed.is_new, changed.is_carried) = (true, true);
         changed.inode_mut().nlink = 0;
         self.changes.insert(ino, changed);

@@ -19,9 +19,9 @@ use super::Name;
 use crate::client::{Client, Interrupt};
 use crate::error::Error;
 
-/// The cache is emptied when its estimated size passes this.
-const CACHE_BYTES: usize = 8 << 20;
 const NAME_OVERHEAD_BYTES: usize = 80;
+/// About what a name and its inode take.
+const ENTRY_BYTES: u64 = 300;
 const LIST_PAGE_ENTRIES: u32 = 1024;
 /// A file up to this size comes with its inode.
 const INLINE_FILE_BYTES: u32 = 32 << 10;
@@ -76,14 +76,17 @@ pub struct Snapshot {
     inodes: FxHashMap<Ino, Rc<Inode>>,
     directories: FxHashMap<Ino, Directory>,
     cached_bytes: usize,
+    /// The cache is emptied when its estimated size passes this.
+    limit_bytes: usize,
     small_files_fetched: u32,
     /// Whole small files that came with their inodes, for the block cache to take.
     pub arrived: Vec<(Ino, Bytes)>,
 }
 
 impl Snapshot {
-    pub fn new(client: Client, volume: String) -> Snapshot {
+    pub fn new(client: Client, volume: String, limit_bytes: usize) -> Snapshot {
         Snapshot {
+            limit_bytes,
             client,
             id: wire::Snapshot { volume, history: 0, version: 0 },
             is_known: false,
@@ -101,7 +104,7 @@ impl Snapshot {
 
     /// Call between operations, which count on what they fetched staying put.
     pub fn trim(&mut self) {
-        if self.cached_bytes > CACHE_BYTES {
+        if self.cached_bytes > self.limit_bytes {
             self.clear();
         }
     }
@@ -188,7 +191,8 @@ impl Snapshot {
         let entries = self.inode(directory)?.map_or(0, |inode| inode.size);
         let cached = self.directories.entry(directory).or_default();
         cached.misses += 1;
-        if cached.misses * ENTRIES_PER_LOOKUP < entries.min(LIST_PAGE_ENTRIES.into()) {
+        let fits = entries * ENTRY_BYTES <= self.limit_bytes as u64;
+        if !fits || cached.misses * ENTRIES_PER_LOOKUP < entries.min(LIST_PAGE_ENTRIES.into()) {
             return Ok(None);
         }
         cached.misses = 0;

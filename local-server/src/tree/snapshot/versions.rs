@@ -94,7 +94,12 @@ impl Snapshot {
         if let Some(directory) = self.directories.get_mut(&ino) {
             for binding in change.names {
                 let found = Some(Ino(binding.ino)).filter(|ino| ino.0 != 0);
-                if directory.names.insert(binding.name[..].into(), found).is_none() {
+                if found.is_none()
+                    && directory.listed.as_ref().is_some_and(|span| span.covers(&binding.name))
+                {
+                    // The span says that it is absent, and listings need not step over it.
+                    directory.names.remove(&binding.name[..]);
+                } else if directory.names.insert(binding.name[..].into(), found).is_none() {
                     self.cached_bytes += binding.name.len() + NAME_OVERHEAD_BYTES;
                 }
             }
