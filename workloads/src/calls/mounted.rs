@@ -26,6 +26,7 @@ pub const FSTAT: &str = "warm: fstat";
 pub const LOCK: &str = "warm: lock + unlock";
 pub const STAT: &str = "warm: stat, 4 deep";
 pub const OPEN: &str = "warm: open + close";
+const REOPEN: &str = "warm: open + close, once locked";
 
 const RECORD_BYTES: usize = 1024;
 const FILE_BYTES: usize = BATCH_CALLS * RECORD_BYTES;
@@ -49,6 +50,8 @@ pub fn measure(
     let mut times = tight_loops(path, &mut model, &mut random)?;
     session.send("commit")?;
     times.extend(papers_loop(session, path, &mut model, &mut random, turns)?);
+    // Last, since a lock can change what later closes cost.
+    times.extend(session.transact(|| locks(path))?);
     Ok((times, model))
 }
 
@@ -77,21 +80,21 @@ fn tight_loops(path: &Path, model: &mut [u8], random: &mut fastrand::Rng) -> Res
         check(file.seek(SeekFrom::Start(offset))? == offset, "lseek")
     })?;
     let fstat = median_of_batches(|_| check(fstat(&file)?.st_size == FILE_BYTES as i64, "fstat"))?;
-    let lock =
-        median_of_batches(|_| set_lock(&file, F_WRLCK).and_then(|()| set_lock(&file, F_UNLCK)))?;
     let stat = median_of_batches(|_| check(stat(path)?.st_size == FILE_BYTES as i64, "stat"))?;
     drop(file);
     let open = median_of_batches(|_| Ok(close(open(path)?)?))?;
-    let times = [
-        (READ, read),
-        (WRITE, write),
-        (LSEEK, lseek),
-        (FSTAT, fstat),
-        (LOCK, lock),
-        (STAT, stat),
-        (OPEN, open),
-    ];
+    let times =
+        [(READ, read), (WRITE, write), (LSEEK, lseek), (FSTAT, fstat), (STAT, stat), (OPEN, open)];
     Ok(times.into_iter().map(|(name, nanoseconds)| (name.into(), nanoseconds)).collect())
+}
+
+fn locks(path: &Path) -> Result<Times> {
+    let file = open(path)?;
+    let lock =
+        median_of_batches(|_| set_lock(&file, F_WRLCK).and_then(|()| set_lock(&file, F_UNLCK)))?;
+    drop(file);
+    let reopen = median_of_batches(|_| Ok(close(open(path)?)?))?;
+    Ok(vec![(LOCK.into(), lock), (REOPEN.into(), reopen)])
 }
 
 fn set_lock(file: &File, kind: c_int) -> Result<()> {

@@ -4,7 +4,7 @@
 use std::fs;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{ChildStdout, Command};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -19,8 +19,8 @@ const POLL: Duration = Duration::from_millis(10);
 
 pub struct JuiceFs {
     binary: PathBuf,
-    /// The client, and its cache.
-    mounted: Option<(Group, TempDir)>,
+    /// The client, its cache, and its output, without which a slow start dies of `SIGPIPE`.
+    mounted: Option<(Group, TempDir, ChildStdout)>,
     _redis: Group,
     pub address: SocketAddr,
     testbed: Testbed,
@@ -53,14 +53,14 @@ impl JuiceFs {
         mount.args(["--no-agent", "mount", "--no-usage-report", "--backup-meta", "0"]);
         mount.arg("--cache-dir").arg(cache.path());
         mount.args(["--metrics", &free_address()?.to_string(), &url(redis)]);
-        let (client, _) = Group::start(mount.arg(&self.testbed.mount))?;
-        let (client, _) = self.mounted.insert((client, cache));
+        let (client, output) = Group::start(mount.arg(&self.testbed.mount))?;
+        let (client, ..) = self.mounted.insert((client, cache, output));
         let sign_of_life = self.testbed.mount.join(".config");
         wait_until("juicefs mount", client, || sign_of_life.exists())
     }
 
     pub fn unmount(&mut self) -> Result<()> {
-        let Some((mut client, _cache)) = self.mounted.take() else { return Ok(()) };
+        let Some((mut client, _cache, _output)) = self.mounted.take() else { return Ok(()) };
         if client.status()?.is_some() && !self.testbed.mount.join(".config").exists() {
             // It never got as far as mounting, or has left a dead mount.
             let _ = self.detach();
@@ -112,5 +112,6 @@ fn wait_until(name: &str, server: &mut Group, is_ready: impl Fn() -> bool) -> Re
         }
         thread::sleep(POLL);
     }
-    Err(format!("{name} did not start:\n{}", server.log()?).into())
+    let end = server.status()?.map_or("timed out".into(), |status| status.to_string());
+    Err(format!("{name} did not start ({end}):\n{}", server.log()?).into())
 }

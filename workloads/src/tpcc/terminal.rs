@@ -11,6 +11,9 @@ use crate::race::Lane;
 use crate::session::Session;
 use crate::sqlite::Connection;
 
+/// Short, because two remote transactions can wait for each other.
+const BUSY_TIMEOUT_MS: u32 = 20;
+
 pub fn work(session: &mut Session, company: &Company, lane: &Lane, seed: u64) -> Result<()> {
     let first = lane.instance % company.warehouses;
     let homes = Vec::from_iter((first..company.warehouses).step_by(lane.instances as usize));
@@ -21,6 +24,7 @@ pub fn work(session: &mut Session, company: &Company, lane: &Lane, seed: u64) ->
             Entry::Occupied(entry) => entry.into_mut(),
             Entry::Vacant(entry) => entry.insert(Connection::open(&company.path(file))?),
         };
+        database.run(&format!("PRAGMA busy_timeout = {BUSY_TIMEOUT_MS}"))?;
         let tables = ["stock", "customer", "orders", "order_line"];
         let warm_up = tables.map(|table| format!("SELECT count(*) FROM {table} WHERE w = {w};"));
         session.transact(|| database.run(&warm_up.concat()))?;
