@@ -14,6 +14,8 @@ use crate::setup::Setup;
 use crate::{Result, fleet};
 
 const THREADS: u32 = 4;
+/// With fewer, its threads run out of free names and it stops.
+const LEAST_FILES: u32 = 1000;
 const PATIENCE: Duration = Duration::from_secs(300);
 const POLL: Duration = Duration::from_millis(50);
 
@@ -25,8 +27,10 @@ pub fn run(setup: &Setup, figures: &mut Figures, files: u32, duration: Duration)
         return Ok(());
     };
     let installed = binary.canonicalize()?.with_file_name("../share/filebench/workloads");
-    let seconds = duration.as_secs().max(1);
-    figures.notes.push(format!("The real Filebench: {THREADS} threads, {seconds} s a row."));
+    let (files, seconds) = (files.max(LEAST_FILES), duration.as_secs().max(1));
+    figures
+        .notes
+        .push(format!("The real Filebench: {files} files, {THREADS} threads, {seconds} s a row."));
     let _progress = report::ProgressLine;
     setup.in_turn(|system| {
         for personality in &PERSONALITIES {
