@@ -49,12 +49,12 @@ fn a_mapping_shows_each_new_snapshot_and_its_stores_belong_to_the_transaction() 
 }
 
 #[test]
-fn under_autocommit_stores_commit_at_msync_at_the_next_call_and_at_the_end() {
+fn under_autocommit_stores_commit_at_msync_at_munmap_and_at_the_end() {
     let sandbox = Sandbox::new();
     let (mut own, mut other) = pair(&sandbox);
     own.does("map f %m 4096; poke %m 0 1; msync %m");
     other.does("pread f 0 3 => 1aa");
-    own.does("poke %m 1 2; unmap %m; find f");
+    own.does("poke %m 1 2; unmap %m");
     other.does("pread f 0 3 => 12a");
     own.does("map f %m 4096; poke %m 2 3");
     own.end().succeeds();
