@@ -9,6 +9,7 @@ mod descriptors;
 mod doctor;
 mod env;
 mod failures;
+mod fast_paths;
 mod guard;
 mod input;
 mod isolation;

@@ -169,3 +169,12 @@ fn other_programs_see_exactly_the_stored_bytes() {
     other.does("begin; sql %c update b set v = 2; commit");
     own.conflicts("/db\"");
 }
+
+#[test]
+#[ignore = "needs sqlite3; run scripts/test"]
+fn a_connection_notices_its_database_being_overwritten_within_the_instance() {
+    let sandbox = Sandbox::new();
+    let (mut own, _) = connections(&sandbox, "db");
+    own.does("sh cp db backup; sql %c update a set v = 'later'; sql %c select v from a => later");
+    own.does("sh cp backup db; sql %c select v from a => start");
+}
