@@ -17,7 +17,7 @@ use crate::errno::{ECANCELED, EFBIG, EIO, Result, require};
 use crate::member::Member;
 use crate::server::Span;
 use crate::sys::{self, Quiet};
-use crate::{clock, user};
+use crate::{user, vdso};
 
 const PAGE: u64 = PAGE_BYTES as u64;
 /// A write holds the lock for well under this many polls, unless it is long or descheduled.
@@ -290,7 +290,7 @@ impl Stream<'_> {
         if start >= limit {
             return Err(too_large(self.member, start.saturating_add(1)));
         }
-        let now_ns = clock::now_ns();
+        let now_ns = vdso::now_ns();
         let done = each_span(spans, |done, (address, len)| {
             let offset = start + done;
             let len = len.min((limit - offset) as usize);

@@ -11,7 +11,7 @@
 
 pub mod arch;
 pub mod calls;
-mod clock;
+
 mod context;
 pub mod errno;
 mod fast_path;
@@ -27,3 +27,4 @@ mod server;
 pub mod startup;
 mod sys;
 pub mod user;
+mod vdso;

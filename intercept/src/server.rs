@@ -4,14 +4,14 @@ use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicU32};
 
 use faasfs_ipc::{
-    Answer, Call, DescriptionId, Message, Region, Session, Spinner, Status, Target, Waiter,
+    Answer, Call, DescriptionId, Message, Region, Session, Side, Spinner, Status, Target, Waiter,
 };
 use linux_raw_sys::general::{F_GETLK, F_UNLCK, F_WRLCK};
 
 use crate::errno::{E2BIG, EIO, ENOTCONN, Errno, Result, require};
 use crate::member::Member;
 use crate::sys::{self, Quiet};
-use crate::{report, user};
+use crate::{report, user, vdso};
 
 /// How often a waiting caller checks that the server still exists.
 const LIVENESS_INTERVAL_NS: u64 = 100_000_000;
@@ -146,7 +146,14 @@ impl Member {
             user::copy(address, *from, *len)?;
             address += len;
         }
-        let futex = Futex { may_spin: session.header.may_spin.load(Relaxed) };
+        // These wait for the backend, which has more use for the core.
+        let is_slow = matches!(call, Call::Control | Call::Enter | Call::Leave { .. });
+        let header = &session.header;
+        let futex = Futex {
+            may_spin: header.may_spin.load(Relaxed)
+                && header.cores.are_apart(Side::Caller, vdso::core())
+                && !is_slow,
+        };
         reply.answer = match session.ring.call(slot, &futex, || self.check_server().is_ok()) {
             true => message.answer().unwrap_or(Answer::Failed(EIO.0)),
             false => Answer::Failed(ENOTCONN.0),

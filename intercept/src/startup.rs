@@ -6,7 +6,7 @@ use faasfs_shim::Outcome;
 
 use crate::arch::Syscall;
 use crate::patch::loader::Loader;
-use crate::{calls, clock, fault, instance, patch, user};
+use crate::{calls, fault, instance, patch, user, vdso};
 
 /// Takes over the process's system calls, unless another copy of the library has done so.
 ///
@@ -29,7 +29,7 @@ pub unsafe extern "C" fn start(count: i32, arguments: *const usize, environment:
     // SAFETY: the loader passes a list that ends with a null pointer.
     let variables = unsafe { until_zero(environment) };
     let variables = variables.filter_map(|address| user::c_string(address, usize::MAX).ok());
-    clock::set_vdso(loader.vdso);
+    vdso::set_base(loader.vdso);
     instance::init(variables, loader.own_path());
 
     faasfs_shim::set_handler(handle);

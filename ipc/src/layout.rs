@@ -17,6 +17,7 @@ use crate::names::Names;
 use crate::process::{Process, ProcessTables};
 use crate::ring::Ring;
 use crate::shared_bytes::Page;
+use crate::spin::Cores;
 use crate::status::Status;
 
 /// Where the session stands. It changes at every boundary of a transaction, so whoever finds the
@@ -48,6 +49,7 @@ pub struct Header {
     phase: AtomicU32,
     /// False when there is only one core to run on.
     pub may_spin: AtomicBool,
+    pub cores: Cores,
     /// A process that gets a record at or above this asks the server to sweep for dead ones.
     pub sweep_at: AtomicU32,
     /// No process record at or above this has been claimed.

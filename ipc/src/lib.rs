@@ -47,7 +47,7 @@ pub use process::{Credentials, Life, Process, ProcessTables, Token};
 pub use ring::{Ring, Waiter};
 pub use seqlock::{SeqLock, Stamp};
 pub use shared_bytes::{Page, SharedBytes};
-pub use spin::Spinner;
+pub use spin::{Cores, Side, Spinner};
 pub use status::{Status, Timestamp};
 
 /// The version of everything in this crate. Both sides must have the same one.

@@ -12,6 +12,28 @@ const FEWEST_POLLS: u32 = 16;
 /// After this many failures in a row, one spin gets the full budget again.
 const PROBE_INTERVAL: u32 = 64;
 
+#[derive(Clone, Copy)]
+pub enum Side {
+    Caller = 0,
+    Server = 1,
+}
+
+/// The core on which each side last ran.
+#[repr(C)]
+pub struct Cores([AtomicU32; 2]);
+
+impl Cores {
+    /// Notes `core` for `side`. If the other is there too, spinning would only keep it from running.
+    #[inline]
+    pub fn are_apart(&self, side: Side, core: u32) -> bool {
+        let (own, other) = (&self.0[side as usize], &self.0[1 - side as usize]);
+        if own.load(Relaxed) != core {
+            own.store(core, Relaxed);
+        }
+        other.load(Relaxed) != core
+    }
+}
+
 /// Threads may share one: a lost update only costs a worse guess.
 pub struct Spinner {
     polls: AtomicU32,

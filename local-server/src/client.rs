@@ -19,6 +19,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Response, Status};
 
+use crate::corked::Corked;
 use crate::dial::{Dial, Socket};
 use crate::error::{Error, HostResult, random};
 
@@ -223,7 +224,7 @@ async fn open_stub(backend: &Arc<dyn Dial>, socket: Option<Socket>) -> Result<St
                 tokio::task::spawn_blocking(move || backend.dial()).await??
             }
         };
-        let mut stream = Some(into_stream(socket)?);
+        let mut stream = Some(Corked::new(into_stream(socket)?));
         // One stream only: reconnecting is for `Client`, which knows what is safe to repeat.
         let connector = tower::service_fn(move |_| {
             std::future::ready(

@@ -274,7 +274,7 @@ impl<'a> Fs<'a> {
         for _ in &session.messages {
             let Some(slot) = session.ring.take_call(0) else { return };
             session.messages[slot].put_answer(Answer::Failed(Errno::ENOTCONN as u16), &[]);
-            session.ring.answer(slot, &Futex::new(false));
+            session.ring.answer(slot, &Futex::default());
         }
     }
 }

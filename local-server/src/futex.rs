@@ -2,21 +2,27 @@
 #![allow(unsafe_code)]
 
 use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use faasfs_ipc::{Spinner, Waiter};
+use faasfs_ipc::{Cores, Header, Side, Spinner, Waiter};
+use nix::sched::sched_getcpu;
 use nix::sys::time::TimeSpec;
 
-pub struct Futex {
+#[derive(Default)]
+pub struct Futex<'a> {
     /// Absent when spinning could only delay the other side.
-    spinner: Option<Spinner>,
+    spinner: Option<(Spinner, &'a Cores)>,
     /// The longest that a sleep lasts.
     pub patience: Option<Duration>,
 }
 
-impl Futex {
-    pub fn new(may_spin: bool) -> Futex {
-        Futex { spinner: may_spin.then(Spinner::new), patience: None }
+impl<'a> Futex<'a> {
+    pub fn for_server(header: &'a Header) -> Futex<'a> {
+        Futex {
+            spinner: header.may_spin.load(Relaxed).then(|| (Spinner::new(), &header.cores)),
+            patience: None,
+        }
     }
 }
 
@@ -31,9 +37,11 @@ pub fn wake_all(word: &AtomicU32) {
     futex(word, libc::FUTEX_WAKE, i32::MAX as u32, None);
 }
 
-impl Waiter for Futex {
+impl Waiter for Futex<'_> {
     fn spin(&self, ready: impl FnMut() -> bool) -> bool {
-        self.spinner.as_ref().is_some_and(|spinner| spinner.spin(ready))
+        self.spinner.as_ref().is_some_and(|(spinner, cores)| {
+            cores.are_apart(Side::Server, sched_getcpu().unwrap_or(0) as u32) && spinner.spin(ready)
+        })
     }
 
     fn sleep(&self, word: &AtomicU32, expected: u32) {

@@ -142,6 +142,10 @@ impl Attempt<'_> {
         ]
     }
 
+    pub fn autocommits(&self) -> bool {
+        self.instance.autocommits
+    }
+
     /// Whether the transaction can no longer commit. [`Attempt::abort`] then says why.
     pub fn has_failed(&self) -> bool {
         !self.memory.shared().session.header.is_open()
@@ -171,7 +175,7 @@ impl Attempt<'_> {
         } else {
             interrupt
         });
-        self.memory.shared().session.ring.ask_for_attention(&Futex::new(false));
+        self.memory.shared().session.ring.ask_for_attention(&Futex::default());
         self.ended.recv().unwrap_or(Ended {
             result: Err(Error::ServerStopped),
             stragglers: Vec::new(),

@@ -5,6 +5,7 @@
 //! (`tree`). Having one thread makes every call atomic without a lock.
 
 mod client;
+mod corked;
 mod dial;
 mod error;
 mod fs;

@@ -1,7 +1,6 @@
 //! The server's thread: take a call from the ring, answer it, and in the end commit or abort.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use crossbeam_channel::{Receiver, Sender};
 use faasfs_ipc::{Answer, Header, Message, Session};
@@ -44,7 +43,7 @@ pub fn run(client: Client, config: Config, mount: Mount, jobs: &Receiver<Job>) {
         let server = Server {
             fs: Fs::new(&mut lasting, &job.memory),
             session,
-            futex: Futex::new(session.header.may_spin.load(Relaxed)),
+            futex: Futex::for_server(&session.header),
             request: vec![0; Message::BODY_BYTES],
             reply: Vec::new(),
         };
@@ -56,7 +55,7 @@ pub fn run(client: Client, config: Config, mount: Mount, jobs: &Receiver<Job>) {
 struct Server<'a> {
     fs: Fs<'a>,
     session: &'a Session,
-    futex: Futex,
+    futex: Futex<'a>,
     request: Vec<u8>,
     reply: Vec<u8>,
 }

@@ -15,6 +15,7 @@ use crate::tree;
 
 /// How often to ask whether the transaction is doomed. Everything else wakes the loop at once.
 const HEALTH_INTERVAL: Duration = Duration::from_millis(200);
+const IDLE_INTERVAL: Duration = Duration::from_secs(3600);
 /// How long the tree has to clean up after a forwarded signal, before it is killed.
 const GRACE: Duration = Duration::from_secs(5);
 
@@ -36,7 +37,9 @@ pub fn supervise(
     let mut key = None;
     let mut forwarded: Option<(Stop, Instant)> = None;
     loop {
-        pump(signals, input, output)?;
+        // An instance that autocommits survives its failures, and must cost nothing while idle.
+        let is_watchful = forwarded.is_some() || !attempt.autocommits();
+        pump(signals, input, output, if is_watchful { HEALTH_INTERVAL } else { IDLE_INTERVAL })?;
         while let Some(stop) = signals.next_stop() {
             match stop {
                 // CMD has it too and decides: an interactive program carries on after Ctrl-C.
@@ -68,11 +71,16 @@ pub fn supervise(
 }
 
 /// Moves input and output, waiting for at most one event.
-fn pump(signals: &Signals, input: &mut Input, output: &mut Output) -> Result<(), Failure> {
+fn pump(
+    signals: &Signals,
+    input: &mut Input,
+    output: &mut Output,
+    interval: Duration,
+) -> Result<(), Failure> {
     let wait = input.advance().context("cannot relay standard input, so nothing was committed")?;
     let (input_interest, longest) = match wait {
-        Wait::Nothing => (None, HEALTH_INTERVAL),
-        Wait::Ready(interest) => (Some(interest), HEALTH_INTERVAL),
+        Wait::Nothing => (None, interval),
+        Wait::Ready(interest) => (Some(interest), interval),
         Wait::Time(recheck) => (None, recheck),
     };
     if signals.wait([output.interest(), input_interest], longest).context("cannot wait")? {

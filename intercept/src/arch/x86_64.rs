@@ -22,6 +22,7 @@ compile_error!("the trampoline does not save AVX registers");
 
 pub const PAGE_BYTES: usize = 4096;
 pub const VDSO_CLOCK_GETTIME: &[u8] = b"__vdso_clock_gettime";
+pub const VDSO_GETCPU: &[u8] = b"__vdso_getcpu";
 
 /// Makes a system call that is not intercepted, and returns the kernel's raw result.
 ///

@@ -1,11 +1,11 @@
-//! The time of day, from the vDSO, which takes no system call.
+//! The time and the current core, from the vDSO, which takes no system call.
 #![allow(unsafe_code)]
 
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
 use linux_raw_sys::elf::{DT_HASH, DT_STRTAB, DT_SYMTAB, PT_DYNAMIC};
-use linux_raw_sys::general::{__NR_clock_gettime, CLOCK_REALTIME};
+use linux_raw_sys::general::{__NR_clock_gettime, __NR_getcpu, CLOCK_REALTIME};
 
 use crate::{arch, sys, user};
 
@@ -16,36 +16,48 @@ const SYMBOL_BYTES: usize = 24;
 
 static VDSO: AtomicUsize = AtomicUsize::new(0);
 static CLOCK_GETTIME: AtomicUsize = AtomicUsize::new(NOT_LOOKED_FOR);
+static GETCPU: AtomicUsize = AtomicUsize::new(NOT_LOOKED_FOR);
 
-pub fn set_vdso(address: usize) {
+pub fn set_base(address: usize) {
     VDSO.store(address, Relaxed);
+}
+
+/// Calls a function that takes the same arguments as system call `number`.
+#[inline]
+fn call(found: &AtomicUsize, name: &[u8], number: u32, args: [usize; 3]) {
+    if found.load(Relaxed) == NOT_LOOKED_FOR {
+        found.store(find_symbol(VDSO.load(Relaxed), name).unwrap_or(NOT_FOUND), Relaxed);
+    }
+    match found.load(Relaxed) {
+        NOT_FOUND => {
+            let _ = sys::call(number, args);
+        }
+        // SAFETY: this is the kernel's function of that name, which uses no vector registers.
+        address => unsafe {
+            core::mem::transmute::<usize, extern "C" fn(usize, usize, usize)>(address)(
+                args[0], args[1], args[2],
+            )
+        },
+    }
 }
 
 #[inline]
 pub fn now_ns() -> u64 {
-    if CLOCK_GETTIME.load(Relaxed) == NOT_LOOKED_FOR {
-        CLOCK_GETTIME.store(
-            find_symbol(VDSO.load(Relaxed), arch::VDSO_CLOCK_GETTIME).unwrap_or(NOT_FOUND),
-            Relaxed,
-        );
-    }
     let mut time = [0_u64; 2];
-    match CLOCK_GETTIME.load(Relaxed) {
-        NOT_FOUND => {
-            let _ = sys::call(
-                __NR_clock_gettime,
-                [CLOCK_REALTIME as usize, sys::address_of(&mut time)],
-            );
-        }
-        // SAFETY: this is the kernel's function of that name, which uses no vector registers.
-        address => unsafe {
-            core::mem::transmute::<usize, extern "C" fn(u32, *mut [u64; 2]) -> i32>(address)(
-                CLOCK_REALTIME,
-                &mut time,
-            );
-        },
-    }
+    call(
+        &CLOCK_GETTIME,
+        arch::VDSO_CLOCK_GETTIME,
+        __NR_clock_gettime,
+        [CLOCK_REALTIME as usize, sys::address_of(&mut time), 0],
+    );
     time[0].wrapping_mul(1_000_000_000).wrapping_add(time[1])
+}
+
+#[inline]
+pub fn core() -> u32 {
+    let mut core = 0;
+    call(&GETCPU, arch::VDSO_GETCPU, __NR_getcpu, [sys::address_of(&mut core), 0, 0]);
+    core
 }
 
 /// The vDSO is linked at address zero, and nothing relocates it.
@@ -84,7 +96,7 @@ mod tests {
     fn the_vdso_tells_the_time() {
         let maps = std::fs::read_to_string("/proc/self/maps").unwrap();
         let line = maps.lines().find(|line| line.ends_with("[vdso]")).unwrap();
-        set_vdso(faasfs_ipc::MapsLine::parse(line.as_bytes()).unwrap().addresses.start as usize);
+        set_base(faasfs_ipc::MapsLine::parse(line.as_bytes()).unwrap().addresses.start as usize);
         let system = || SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_nanos() as u64;
         let (before, ours, after) = (system(), now_ns(), system());
         assert!((before..=after).contains(&ours));
