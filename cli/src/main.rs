@@ -22,6 +22,7 @@ use args::{Arguments, Subcommand};
 use status::{Failure, Status};
 
 fn main() {
+    sys::keep_freed_buffers();
     let status = match Arguments::try_parse() {
         Ok(arguments) => dispatch(arguments.subcommand).unwrap_or_else(Failure::report),
         Err(usage) => {

@@ -15,6 +15,17 @@ use nix::unistd::Pid;
 
 use crate::status::Status;
 
+/// File data moves in buffers of a few MiB. By default each is given back to the kernel when it is
+/// freed, and the next one is faulted in page by page.
+pub fn keep_freed_buffers() {
+    const LARGEST_BUFFER_BYTES: i32 = 8 << 20;
+    // SAFETY: these only set thresholds, and no other thread exists yet.
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, LARGEST_BUFFER_BYTES);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 2 * LARGEST_BUFFER_BYTES);
+    }
+}
+
 /// Reaps a child that has ended, if any. nix would lose one that a real-time signal killed.
 pub fn reap_one() -> Option<(Pid, Status)> {
     let mut raw = 0;

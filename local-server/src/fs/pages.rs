@@ -113,16 +113,19 @@ impl Fs<'_> {
     }
 
     /// Shows `bytes` at `offset` in the cache, for a file that was `size` long. Pages that are not
-    /// cached yet are only added for an instance that may read them in a later transaction.
+    /// cached yet are only added for an instance that may read them in a later transaction, and
+    /// not once the file has outgrown the cache.
     pub(super) fn write_through(&mut self, ino: Ino, offset: u64, bytes: &[u8], size: u64) {
         let end = offset + bytes.len() as u64;
+        let adds_pages = self.behaviour.autocommit
+            && (end <= size || end / BLOCK_BYTES < self.shared.cache.frame_count() as u64);
         for block in offset / BLOCK_BYTES..end.div_ceil(BLOCK_BYTES) {
             let start = block * BLOCK_BYTES;
             let part = offset.max(start)..end.min(start + BLOCK_BYTES);
             let cached = self.cached_frame(ino, block);
             let hides_the_rest = (part.start == start || size <= start)
                 && (part.end == start + BLOCK_BYTES || size <= part.end);
-            if cached.is_none() && !(hides_the_rest && self.behaviour.autocommit) {
+            if cached.is_none() && !(hides_the_rest && adds_pages) {
                 continue;
             }
             let mut page = [0; PAGE_BYTES];
