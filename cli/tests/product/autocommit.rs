@@ -129,6 +129,14 @@ fn the_control_file_refuses_what_makes_no_sense() {
 }
 
 #[test]
+fn the_control_file_can_be_copied_to_and_from() {
+    let script = r"printf 'begin\r\n' > word; cat word > $M/.faasfs/txn
+        cat $M/.faasfs/txn > state; cat $M/.faasfs/txn > $M/state; cat state $M/state
+        echo abort > $M/word; cat $M/word > $M/.faasfs/txn; ls $M";
+    assert_eq!(Sandbox::new().run_with(&["--autocommit"], script).succeeds(), "open\nopen\n");
+}
+
+#[test]
 fn a_shell_script_uses_the_control_file_or_the_subcommands() {
     let sandbox = Sandbox::new();
     let script = "cd $M; echo begin > .faasfs/txn; touch a; echo commit > .faasfs/txn

@@ -55,7 +55,9 @@ impl<'a> End<'a> {
     }
 
     fn is_mount_directory(&self) -> bool {
-        self.opened.as_ref().is_some_and(|opened| opened.stream().is_none())
+        self.opened.as_ref().is_some_and(|opened| {
+            opened.stream().is_none() && !opened.description.is_control.load(Relaxed)
+        })
     }
 
     fn offset(&self) -> Result<u64> {
