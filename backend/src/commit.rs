@@ -81,6 +81,8 @@ pub async fn receive(
     let mut commit = Commit::new(volume.store.clone(), snapshot, header)?;
     let mut writing = None;
     while !part.last {
+        // The client cannot renew its lease while it sends.
+        volume.committer.renew(commit.lease);
         commit.add(part)?;
         if let Some(pack) = commit.packer.seal_if_full()? {
             write_next(&mut writing, Some(pack)).await?;

@@ -38,6 +38,15 @@ pub enum Job {
     Resolve(CommitId),
 }
 
+impl Job {
+    fn lease(&self) -> u64 {
+        match self {
+            Job::Commit(commit) => commit.lease,
+            Job::Resolve(_) => 0,
+        }
+    }
+}
+
 #[derive(Debug)]
 pub enum Decision {
     /// With that version's moment, if the commit asked to catch up.
@@ -80,17 +89,21 @@ struct Caller {
 }
 
 impl State {
+    /// Ends the leases that are due, but not of callers that we keep waiting: they cannot renew.
+    fn expire_leases(&mut self, now: Instant) {
+        let commits = self.ready.iter().chain(&self.deferred).map(|(job, _)| job.lease());
+        let lockers = self.lock_calls.iter().map(|call| call.request.lease);
+        for lease in commits.chain(lockers).chain(self.priorities.waiting_leases()) {
+            self.locks.extend(lease, now);
+        }
+        self.locks.expire(now);
+    }
+
     /// Does all that must not happen while a group is in flight.
     fn settle(&mut self) {
-        let State { ready, deferred, lock_calls, locks, priorities, .. } = self;
         let now = Instant::now();
-        // A caller that we keep waiting cannot renew its lease.
-        let held_up = deferred.iter().filter_map(|(job, _)| match job {
-            Job::Commit(commit) => Some(commit.lease),
-            Job::Resolve(_) => None,
-        });
-        held_up.chain(priorities.waiting_leases()).for_each(|lease| locks.extend(lease, now));
-        locks.expire(now);
+        self.expire_leases(now);
+        let State { ready, deferred, lock_calls, locks, priorities, .. } = self;
         for call in std::mem::take(lock_calls).into_iter().filter(|call| !call.reply.is_closed()) {
             let is_reserved =
                 priorities.reserve(call.request.ino, call.request.lease, call.since, locks);
@@ -168,6 +181,9 @@ impl Committer {
         {
             self.state().priorities.release(commit.priority);
         }
+        if matches!(verdict, Ok(Decision::Made(..) | Decision::Valid(_))) && job.lease() != 0 {
+            self.state().locks.extend(job.lease(), Instant::now());
+        }
         if let Ok(Decision::Deferred(mut deferral)) = verdict {
             deferral.since = caller.deferral.map_or(deferral.since, |first| first.since);
             caller.deferral = Some(deferral);
@@ -182,6 +198,10 @@ impl Committer {
 /// Changes the state, and has what follows from that done now or after the group in flight.
 fn update<T>(volume: &Arc<Volume>, change: impl FnOnce(&mut State) -> T) -> T {
     let mut state = volume.committer.state();
+    // First, so that a call which arrives too late does not bring its lease back.
+    if !state.is_running {
+        state.expire_leases(Instant::now());
+    }
     let result = change(&mut state);
     if !state.is_running {
         state.settle();
@@ -234,12 +254,8 @@ pub fn with_priorities<T>(volume: &Arc<Volume>, change: impl FnOnce(&mut Priorit
 /// The head and its locks, as the holder of `lease` sees them. It does not wait for a group.
 pub fn moment(volume: &Arc<Volume>, lease: u64) -> Moment {
     update(volume, |state| {
-        let now = Instant::now();
-        if !state.is_running {
-            state.locks.expire(now);
-        }
         let (version, root) = volume.newest();
-        Moment { version, root, locks: state.locks.report(lease, now) }
+        Moment { version, root, locks: state.locks.report(lease, Instant::now()) }
     })
 }
 

@@ -24,6 +24,8 @@ pub struct Instance {
     /// With no instance, only the mount is set.
     pub address: InstanceAddress<'static>,
     pub library: &'static [u8],
+    /// Whether the preload came from `faasfs env`.
+    pub is_hand_set: bool,
     /// The path of the mount's first ancestor that the host lacks, or of the mount.
     pub top: &'static [u8],
     /// Its last component. A path without it can only reach the mount through a symlink.
@@ -39,9 +41,11 @@ static MAPPED: [AtomicUsize; 2] = [const { AtomicUsize::new(0) }; 2];
 /// Called once, before any system call is intercepted, while there is one thread.
 pub fn init(environment: impl Iterator<Item = &'static [u8]>, library: &'static [u8]) {
     let (mut instance, mut mount, mut last_two) = (None, None, [&[][..]; 2]);
+    let mut is_hand_set = false;
     for variable in environment {
         instance = instance.or(value_of(variable, InstanceAddress::VARIABLE.as_bytes()));
         mount = mount.or(value_of(variable, b"FAASFS_MOUNT"));
+        is_hand_set |= value_of(variable, b"FAASFS_ENV").is_some();
         last_two = [last_two[1], variable];
     }
     if value_of(last_two[0], InstanceAddress::VARIABLE.as_bytes())
@@ -70,7 +74,7 @@ pub fn init(environment: impl Iterator<Item = &'static [u8]>, library: &'static 
         address.mount = copy;
         let top = address.mount.get(..address.top_len as usize).unwrap_or(address.mount);
         let top_name = top.rsplit(|byte| *byte == b'/').next().unwrap_or(top);
-        (&raw mut INSTANCE).write(Some(Instance { address, library, top, top_name }));
+        (&raw mut INSTANCE).write(Some(Instance { address, library, is_hand_set, top, top_name }));
     }
     member::resume(Context::start(&address), address.process);
 }

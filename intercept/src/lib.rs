@@ -23,6 +23,7 @@ pub mod patch;
 pub mod report;
 mod route;
 mod scratch;
+mod script;
 mod server;
 pub mod startup;
 mod sys;

@@ -5,8 +5,10 @@
 use faasfs_shim::Outcome;
 
 use crate::arch::Syscall;
+use crate::context::Context;
+use crate::member::Member;
 use crate::patch::loader::Loader;
-use crate::{calls, fault, instance, patch, user, vdso};
+use crate::{calls, fault, instance, patch, script, user, vdso};
 
 /// Takes over the process's system calls, unless another copy of the library has done so.
 ///
@@ -31,6 +33,10 @@ pub unsafe extern "C" fn start(count: i32, arguments: *const usize, environment:
     let variables = variables.filter_map(|address| user::c_string(address, usize::MAX).ok());
     vdso::set_base(loader.vdso);
     instance::init(variables, loader.own_path());
+    // SAFETY: as for the environment.
+    let arguments = unsafe { until_zero(arguments) };
+    let arguments = arguments.filter_map(|address| user::c_string(address, usize::MAX).ok());
+    script::note_arguments(Member::of(Context::current()), arguments);
 
     faasfs_shim::set_handler(handle);
     patch::start(loader);

@@ -59,6 +59,8 @@ pub struct Description {
     pub is_sqlite: AtomicBool,
     /// It is one of the control files.
     pub is_control: AtomicBool,
+    /// A shell reads its commands from it, so an abort must not move it back.
+    pub is_script: AtomicBool,
     /// It has been taken up again since the explicit transaction began.
     pub is_reopened: AtomicBool,
 }

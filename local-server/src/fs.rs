@@ -92,6 +92,8 @@ pub struct Fs<'a> {
     transfer_start: Option<(DescriptionId, u64)>,
     /// Why the last command or call failed.
     reason: String,
+    /// The description that made the last commit or abort, if that failed, and how.
+    failed_ending: Option<(DescriptionId, Ending, Errno)>,
     handles: Handles,
     known: KnownNames,
     outdated: FxHashMap<Ino, Outdated>,
@@ -117,6 +119,7 @@ impl<'a> Fs<'a> {
             transaction: Transaction::new(Scope::None),
             transfer_start: None,
             reason: String::new(),
+            failed_ending: None,
             handles: Handles::default(),
             known: KnownNames::default(),
             outdated: FxHashMap::default(),

@@ -172,6 +172,7 @@ async fn a_lease_outlasts_the_wait_of_its_commit() {
     let commit =
         client.start_commit(part_with(&at, vec![append(A, b"x")], |header| header.lease = 1)).await;
     tokio::time::sleep(std::time::Duration::from_millis(1600)).await;
+    client.begin().await;
     client.release_priority(&at, 7).await;
     assert_eq!(commit.await.unwrap(), Outcome::Committed(2));
 }

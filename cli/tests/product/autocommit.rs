@@ -137,6 +137,29 @@ fn the_control_file_can_be_copied_to_and_from() {
 }
 
 #[test]
+fn an_abort_does_not_rewind_a_script_on_the_mount() {
+    for start in ["bash $M/script", "$M/script", "sh -e $M/script", "bash < $M/script"] {
+        let script = format!(
+            r"printf '%s\n' '#!/bin/bash' 'faasfs begin' 'rm $M/kept' 'faasfs abort' 'ls $M' > $M/script
+            chmod +x $M/script; touch $M/kept; {start}"
+        );
+        let listed = Sandbox::new().run_with(&["--autocommit"], &script).succeeds();
+        assert_eq!(listed, "kept\nscript\n", "{start}");
+    }
+}
+
+#[test]
+fn a_commit_that_is_written_again_reports_the_same_conflict() {
+    let sandbox = Sandbox::new();
+    let (mut own, mut other) = (sandbox.puppet(), sandbox.puppet());
+    own.does("open %t .faasfs/txn w; begin; find f => !ENOENT; put g x");
+    other.does("put f x");
+    own.does("write %t commit => !ECANCELED; write %t commit => !ECANCELED");
+    assert!(own.ask("reason").contains("/f\""));
+    own.does("write %t abort => !EINVAL");
+}
+
+#[test]
 fn a_shell_script_uses_the_control_file_or_the_subcommands() {
     let sandbox = Sandbox::new();
     let script = "cd $M; echo begin > .faasfs/txn; touch a; echo commit > .faasfs/txn

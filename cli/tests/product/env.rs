@@ -40,6 +40,13 @@ fn programs_reach_the_mount_until_the_instance_is_stopped() {
 }
 
 #[test]
+fn stopping_frees_a_shell_that_is_itself_preloaded() {
+    let steps = r#"start
+        bash -ec 'echo 1 > $M/f; eval "$(faasfs env --stop)"; faasfs run -- cat $M/f'"#;
+    assert_eq!(script(&Sandbox::new(), steps).succeeds(), "1\n");
+}
+
+#[test]
 fn the_instance_is_detached_and_holds_none_of_its_starters_descriptors() {
     let sandbox = Sandbox::new();
     let steps = "trap '' TERM; faasfs env 2>&1 7>&1 < <(yes) | cat > exports; . ./exports

@@ -6,7 +6,7 @@ use linux_raw_sys::general::*;
 use super::{Subject, Trap};
 use crate::errno::{E2BIG, EINVAL, EMFILE, Result, TO_KERNEL, require};
 use crate::route::{self, OnMount};
-use crate::{sys, user};
+use crate::{script, sys, user};
 
 const KNOWN_OPEN_FLAGS: u64 = 0o37777703;
 const KNOWN_RESOLVE_FLAGS: u64 = 0x3f;
@@ -53,7 +53,14 @@ fn open_restricted(
         &mut paths,
         |paths| trap.forward_with(&[subject], paths),
         &mut |mount| match open_on_mount(mount, flags, mode & !trap.umask(), resolve)? {
-            Some(fd) => Ok(fd as usize),
+            Some(fd) => {
+                script::note_open(
+                    &mount.member,
+                    subject.path.map_or(0, |index| trap.arg(index)),
+                    fd,
+                );
+                Ok(fd as usize)
+            }
             None => {
                 let flags = flags & !(O_CREAT | O_TRUNC | O_NOATIME);
                 sys::blocking(

@@ -7,6 +7,7 @@ use nix::errno::Errno;
 
 use super::Fs;
 use super::caller::Caller;
+use super::control::errno_of_command;
 use super::handles::description_of;
 use super::transaction::{Ending, Scope};
 use crate::error::{CallResult, Error, Fault, require};
@@ -32,10 +33,13 @@ impl Fs<'_> {
         }
         let result = match result {
             Err(Fault::Fatal(error)) => {
-                let is_in_doubt =
-                    request.call == Call::Control && matches!(*error, Error::OutcomeUnknown { .. });
+                let errno = if request.call == Call::Control {
+                    errno_of_command(&error)
+                } else {
+                    Errno::EIO
+                };
                 self.survive(*error)?;
-                Err(if is_in_doubt { Errno::ETIMEDOUT } else { Errno::EIO }.into())
+                Err(errno.into())
             }
             result => result,
         };

@@ -6,11 +6,16 @@ use faasfs_ipc::{Base, Target};
 use nix::errno::Errno;
 
 use super::Fs;
+use super::handles::description_of;
 use super::transaction::{Ending, Scope};
 use crate::error::{CallResult, Error, Fault, require};
 use crate::instance::Outcome;
 use crate::settings::Notice;
 use crate::tree::control;
+
+pub fn errno_of_command(error: &Error) -> Errno {
+    if matches!(error, Error::OutcomeUnknown { .. }) { Errno::ETIMEDOUT } else { Errno::EIO }
+}
 
 impl Fs<'_> {
     /// Whether `target` plainly names a control file, which takes no snapshot to find.
@@ -49,7 +54,9 @@ impl Fs<'_> {
     pub(super) fn control(&mut self, target: &Target, command: &[u8]) -> CallResult<()> {
         let ino = self.handle(target)?.ino;
         require(ino == control::TXN, Errno::EBADF)?;
-        match (command.trim_ascii(), self.transaction.scope) {
+        let (id, command) = (description_of(target)?, command.trim_ascii());
+        let ending = if command == b"commit" { Ending::Commit } else { Ending::Fail };
+        match (command, self.transaction.scope) {
             // A program may write the newline by itself.
             (b"", _) => Ok(()),
             (b"begin" | b"commit" | b"abort", Scope::Session) => self.refuse(
@@ -58,11 +65,18 @@ impl Fs<'_> {
             ),
             (b"begin", Scope::None) => self.begin_explicit(),
             (b"begin", _) => self.refuse(Errno::EBUSY, "a transaction is open already"),
-            (b"commit" | b"abort", Scope::None) => {
-                self.refuse(Errno::EINVAL, "no transaction is open")
-            }
-            (b"commit", _) => self.end_explicit(Ending::Commit),
-            (b"abort", _) => self.end_explicit(Ending::Fail),
+            (b"commit" | b"abort", Scope::None) => match self.failed_ending {
+                // A buffered writer, such as Python's, repeats a failed write as it closes, and reports that.
+                Some((by, failed, errno)) if (by, failed) == (id, ending) => Err(errno.into()),
+                _ => self.refuse(Errno::EINVAL, "no transaction is open"),
+            },
+            (b"commit" | b"abort", _) => self.end_explicit(ending).inspect_err(|fault| {
+                self.failed_ending = match fault {
+                    Fault::Errno(errno) => Some((id, ending, *errno)),
+                    Fault::Fatal(error) => Some((id, ending, errno_of_command(error))),
+                    _ => None,
+                };
+            }),
             _ => self.refuse(Errno::EINVAL, "the commands are begin, commit and abort"),
         }
     }
@@ -74,6 +88,7 @@ impl Fs<'_> {
 
     fn begin_explicit(&mut self) -> CallResult<()> {
         self.reason.clear();
+        self.failed_ending = None;
         self.commit_stores()?;
         // Whatever is found to be still mapped or locked becomes part of the read set.
         self.collect_unmapped()?;

@@ -134,9 +134,9 @@ impl Handles {
     pub fn restore_offsets(&self, session: &Session) {
         for (id, handle) in &self.by_id {
             let description = session.description(*id);
-            if let Some(offset) =
-                handle.offset_at_begin.filter(|_| !description.is_reopened.load(Relaxed))
-            {
+            let stays =
+                description.is_reopened.load(Relaxed) || description.is_script.load(Relaxed);
+            if let Some(offset) = handle.offset_at_begin.filter(|_| !stays) {
                 description.offset.store(offset, Relaxed);
             }
         }
@@ -207,7 +207,12 @@ impl Fs<'_> {
         description.reset(flags as u32);
         description.share();
         description.ino.store(ino.0, Relaxed);
-        for flag in [&description.holds_locks, &description.is_stale, &description.is_sqlite] {
+        for flag in [
+            &description.holds_locks,
+            &description.is_stale,
+            &description.is_sqlite,
+            &description.is_script,
+        ] {
             flag.store(false, Relaxed);
         }
         description.is_control.store(is_file && !does_io, Relaxed);

@@ -59,6 +59,8 @@ pub struct Lease {
     /// Files on which it may have granted more than is now held.
     pub unsynced: FxHashSet<Ino>,
     is_lost: bool,
+    /// Whether locks have changed since the last begin that asked the backend.
+    pub has_changed: bool,
     renewed: Instant,
     watched: Instant,
     /// What the open transaction has locked without asking.
@@ -73,6 +75,7 @@ impl Default for Lease {
             granted: FxHashMap::default(),
             unsynced: FxHashSet::default(),
             is_lost: false,
+            has_changed: false,
             renewed: Instant::now(),
             watched: Instant::now(),
             elided: FxHashMap::default(),
@@ -163,6 +166,7 @@ impl Fs<'_> {
             self.lease.id = random()?.max(1);
         }
         self.lease.sequence += 1;
+        self.lease.has_changed |= !test;
         let reply = self.tree.snapshot.set_locks(SetLocksRequest {
             snapshot: None,
             lease: self.lease.id,

@@ -13,6 +13,7 @@ use nix::errno::Errno;
 
 use super::Fs;
 use super::caller::Caller;
+use super::conflicts::quoted;
 use super::handles::description_of;
 use super::leases::LockSet;
 use super::lock_table::{Holder, Holding, Wanted};
@@ -242,6 +243,12 @@ impl Fs<'_> {
         let family = self.sqlite_family(changed);
         let holders: Vec<_> =
             family.iter().flat_map(|ino| self.locks.holders(*ino, !real_ones_too)).collect();
+        if !holders.is_empty() {
+            self.reason = format!(
+                "{} changed under a lock that was kept; open it again",
+                quoted(&self.path_for_people(changed))
+            );
+        }
         for holder in holders {
             let descriptions: Vec<DescriptionId> = match holder {
                 Holder::Description(id) | Holder::Flock(id) => vec![id],

@@ -88,6 +88,7 @@ impl Fs<'_> {
         transaction.is_fresh = self.behaviour.cache_policy != CachePolicy::Stale
             || !scope.is_shared()
             || self.contention.of(scope).has_lost()
+            || self.lease.has_changed
             || !self.tree.snapshot.exists();
         if transaction.is_fresh {
             let request = BeginRequest {
@@ -97,6 +98,7 @@ impl Fs<'_> {
                 ..Default::default()
             };
             let mut reply = self.tree.snapshot.begin(request)?;
+            self.lease.has_changed = false;
             self.lease.note_reply(std::mem::take(&mut reply.lease_lost));
             self.move_to(reply, false)?;
         }

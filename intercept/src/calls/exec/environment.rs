@@ -73,6 +73,12 @@ pub fn rewrite(
         return Ok(variables.address);
     }
 
+    let is_open = || instance.attach(context).is_ok_and(|shared| shared.session.header.is_open());
+    if named.is_none() && instance.is_hand_set && !is_open() {
+        // `faasfs env --stop` has ended the instance and taken the variables away.
+        return Ok(variables.address);
+    }
+
     let (preload, audit) = (find(variables, PRELOAD)?, find(variables, AUDIT)?);
     let is_on_mount = |path: &[u8]| {
         instance.strip_top(path).is_some() || handover.is_on_mount && !path.starts_with(b"/")
