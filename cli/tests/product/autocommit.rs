@@ -130,10 +130,11 @@ fn the_control_file_refuses_what_makes_no_sense() {
 
 #[test]
 fn the_control_file_can_be_copied_to_and_from() {
-    let script = r"printf 'begin\r\n' > word; cat word > $M/.faasfs/txn
+    let script = r"printf 'begin\r\n' > word; echo abort > $M/word; cat word > $M/.faasfs/txn
         cat $M/.faasfs/txn > state; cat $M/.faasfs/txn > $M/state; cat state $M/state
-        echo abort > $M/word; cat $M/word > $M/.faasfs/txn; ls $M";
-    assert_eq!(Sandbox::new().run_with(&["--autocommit"], script).succeeds(), "open\nopen\n");
+        cat $M/word > $M/.faasfs/txn; ls $M";
+    let printed = Sandbox::new().run_with(&["--autocommit"], script).succeeds();
+    assert_eq!(printed, "open\nopen\nword\n");
 }
 
 #[test]
