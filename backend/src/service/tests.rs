@@ -62,7 +62,7 @@ async fn grants_wait_for_a_commit_that_was_validated_before_them() {
 }
 
 #[tokio::test]
-async fn an_expired_lock_stays_until_its_last_commit_is_visible() {
+async fn a_lease_outlasts_a_slow_commit_of_its_holder_and_then_ends() {
     let (server, spy) = spied_on().await;
     let (mut client, at) = two_files(&server).await;
     let lock = lock_request(&at, 1, A, &[flock(true)]);
@@ -71,16 +71,19 @@ async fn an_expired_lock_stays_until_its_last_commit_is_visible() {
     let in_time = start_stalled(&mut client, &spy, write()).await;
     tokio::time::sleep(Duration::from_millis(3000)).await;
 
-    let request = lock_request(&at, 2, A, &[flock(false)]);
+    let rival = || lock_request(&at, 2, A, &[flock(false)]);
+    let request = rival();
     let next = client.start(|mut client| async move { client.set_locks(request).await }).await;
-    let late = client.start_commit(write()).await;
     let meanwhile = client.begin_from(None).await;
     assert_eq!(meanwhile.locks, [FileLocks { ino: A, locks: vec![flock(true)] }]);
     assert!(!next.is_finished());
     spy.stall(false);
-    assert_eq!(next.await.unwrap(), GRANTED);
+    assert_eq!(next.await.unwrap().obstacle, Some(flock(true)));
     assert_eq!(in_time.await.unwrap(), Outcome::Committed(2));
-    assert_eq!(lost_by(&late.await.unwrap()), Some(Kind::LeaseLost));
+
+    tokio::time::sleep(Duration::from_millis(3100)).await;
+    assert_eq!(client.set_locks(rival()).await, GRANTED);
+    assert_eq!(lost_by(&client.outcome_of(write()).await), Some(Kind::LeaseLost));
 }
 
 #[tokio::test]

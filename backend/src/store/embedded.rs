@@ -147,7 +147,6 @@ impl Store for EmbeddedStore {
         }
         let id = VolumeId(writer.batches + 1);
         let mut batch = self.index.batch();
-
         batch.insert(&self.index.facts, keys::head(id), encode_numbers([0, 0]));
         self.add_rows(&mut batch, id, Version(0), &rows);
         // Last, since readers can see a batch arrive item by item.
