@@ -16,7 +16,7 @@ pub const MAX_CACHE_BYTES: u64 = 32 << 30;
 pub const MIN_LEASE: Duration = Duration::from_millis(100);
 pub const MAX_LEASE: Duration = Duration::from_millis(MAX_LEASE_MS as u64);
 
-const METADATA_SHARE: u64 = 8;
+const METADATA_SHARE: u64 = 4;
 /// Several pages of a listing, however small the cache.
 const MIN_METADATA_BYTES: u64 = 4 << 20;
 

@@ -1,6 +1,6 @@
 //! Warm caches under each policy. Costs are counted by the backend.
 
-use crate::sandbox::{Puppet, Sandbox};
+use crate::sandbox::{Drive, Puppet, Sandbox};
 
 const POLICIES: [&str; 4] = ["eager", "lazy", "adaptive", "stale"];
 const BLOCK: u64 = 4096;
@@ -174,4 +174,13 @@ fn a_warm_read_only_transaction_makes_one_round_trip_and_a_warm_write_two() {
             assert_eq!(sandbox.cost(|| warm.does(write)).round_trips, 2, "{policy}");
         }
     }
+}
+
+#[test]
+fn random_look_ups_in_a_wide_directory_are_answered_from_its_listing() {
+    let sandbox = Sandbox::new();
+    sandbox.run("cd $M; seq -f entry-%g 25000 | xargs touch").succeeds();
+    let look_up = "cd $M; seq -f entry-%g 25000 | shuf --random-source=<(yes) | xargs stat -c %s";
+    let cost = sandbox.cost(|| sandbox.run_with(&["--cache-size", "64M"], look_up).succeeds());
+    assert!(cost.round_trips < 1500, "{cost:?}");
 }

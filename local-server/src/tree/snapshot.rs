@@ -20,8 +20,8 @@ use crate::client::{Client, Interrupt};
 use crate::error::Error;
 
 const NAME_OVERHEAD_BYTES: usize = 80;
-/// About what a name and its inode take.
-const ENTRY_BYTES: u64 = 300;
+/// About what a name of 32 bytes and its inode, which repeats the name, take.
+const ENTRY_BYTES: u64 = (size_of::<Inode>() + NAME_OVERHEAD_BYTES + 64) as u64;
 const LIST_PAGE_ENTRIES: u32 = 1024;
 /// A file up to this size comes with its inode.
 const INLINE_FILE_BYTES: u32 = 32 << 10;
@@ -136,8 +136,9 @@ impl Snapshot {
             self.arrived.extend(entry.content.map(|content| (ino, content)));
             Some(ino)
         });
-        self.cached_bytes += name.len() + NAME_OVERHEAD_BYTES;
-        self.directories.entry(directory).or_default().names.insert(name.into(), ino);
+        if self.directories.entry(directory).or_default().names.insert(name.into(), ino).is_none() {
+            self.cached_bytes += name.len() + NAME_OVERHEAD_BYTES;
+        }
         ino
     }
 
