@@ -1,6 +1,7 @@
 //! What a binary's headers say about reaching it, and about where its libraries are.
 
 use faasfs_ipc::limits::PATH_BYTES;
+use linux_raw_sys::elf::{EM_CURRENT, PT_DYNAMIC, PT_INTERP, PT_LOAD};
 
 use super::Program;
 use crate::calls::exec::arena::Arena;
@@ -8,11 +9,7 @@ use crate::errno::Result;
 use crate::instance;
 use crate::scratch::Scratch;
 
-const MACHINE: u16 = linux_raw_sys::elf::EM_CURRENT;
 const SEGMENT_HEADER_BYTES: u64 = 56;
-const PT_LOAD: u32 = 1;
-const PT_DYNAMIC: u32 = 2;
-const PT_INTERP: u32 = 3;
 const PT_NOTE: u32 = 4;
 const DT_STRTAB: u64 = 5;
 const DT_SONAME: u64 = 14;
@@ -87,7 +84,7 @@ impl Program {
         if !self.is_elf() {
             return None;
         }
-        if self.field(4, 1) != 2 || self.field(18, 2) != MACHINE.into() {
+        if self.field(4, 1) != 2 || self.field(18, 2) != EM_CURRENT.into() {
             return Some(b"is built for another processor");
         }
         if self.segments().any(|segment| segment.kind == PT_NOTE && self.has_go_note(&segment)) {
