@@ -3,7 +3,7 @@
 
 mod flags;
 mod paths;
-mod units;
+pub mod units;
 
 use std::env;
 use std::ffi::{OsStr, OsString};
@@ -16,8 +16,8 @@ use faasfs_local_server::{
 };
 use faasfs_proto::{Address, limits};
 
-pub use flags::{Arguments, Subcommand};
-use flags::{InstanceFlags, RunFlags, ServeFlags, VolumeFlags};
+pub use flags::{Arguments, InstanceFlags, Subcommand, VolumeFlags};
+use flags::{RunFlags, ServeFlags};
 pub use paths::resolve_existing;
 
 use crate::status::{Context, Failure};
@@ -57,11 +57,25 @@ pub struct RunOptions {
     pub timeout: Option<Duration>,
     pub program: OsString,
     pub arguments: Vec<OsString>,
+    /// What the history will say ran, if not the command line.
+    pub label: Option<Vec<u8>>,
 }
 
 pub struct ServeOptions {
     pub store: PathBuf,
     pub listen: Vec<Address>,
+}
+
+impl RunOptions {
+    /// One transaction with the default retries and no time-out.
+    pub fn of(
+        instance: InstanceOptions,
+        program: OsString,
+        arguments: Vec<OsString>,
+    ) -> RunOptions {
+        let retries = DEFAULT_RETRIES;
+        RunOptions { instance, retries, timeout: None, program, arguments, label: None }
+    }
 }
 
 impl VolumeFlags {
@@ -93,13 +107,8 @@ impl InstanceFlags {
     }
 
     pub fn resolve_for_shell(self) -> Result<RunOptions, Failure> {
-        Ok(RunOptions {
-            instance: self.resolve(true)?,
-            retries: 0,
-            timeout: None,
-            program: variable("SHELL").unwrap_or(DEFAULT_SHELL.into()),
-            arguments: Vec::new(),
-        })
+        let shell = variable("SHELL").unwrap_or(DEFAULT_SHELL.into());
+        Ok(RunOptions { retries: 0, ..RunOptions::of(self.resolve(true)?, shell, Vec::new()) })
     }
 }
 
@@ -115,6 +124,7 @@ impl RunFlags {
                 .filter(|timeout| !timeout.is_zero()),
             program: command.next().unwrap_or_default(),
             arguments: command.collect(),
+            label: None,
         })
     }
 }
@@ -145,7 +155,7 @@ pub fn xdg_folder(name: &str, in_home: &str) -> Option<PathBuf> {
     named.or_else(|| Some(env::home_dir().filter(absolute)?.join(in_home)))
 }
 
-fn setting<T>(
+pub fn setting<T>(
     flag: Option<OsString>,
     name: &str,
     parse: impl Fn(&OsStr) -> Result<T, String>,
@@ -157,11 +167,13 @@ fn setting<T>(
     variable(&name).map(|value| parse(&value)).transpose().context(&name)
 }
 
-fn switch(flag: Option<OsString>, name: &str) -> Result<bool, Failure> {
+pub fn switch(flag: Option<OsString>, name: &str) -> Result<bool, Failure> {
     Ok(setting(flag, name, text(units::boolean))?.unwrap_or(false))
 }
 
-fn text<T, E: Display>(parse: fn(&str) -> Result<T, E>) -> impl Fn(&OsStr) -> Result<T, String> {
+pub fn text<T, E: Display>(
+    parse: fn(&str) -> Result<T, E>,
+) -> impl Fn(&OsStr) -> Result<T, String> {
     move |value| parse(value.to_str().ok_or("it is not UTF-8")?).map_err(|error| error.to_string())
 }
 

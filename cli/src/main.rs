@@ -7,6 +7,7 @@ mod doctor;
 mod env;
 mod exec;
 mod instance;
+mod lambda;
 mod library;
 mod run;
 mod serve;
@@ -14,6 +15,7 @@ mod stats;
 mod status;
 mod store;
 mod sys;
+mod transfer;
 mod tree;
 
 use clap::Parser;
@@ -57,6 +59,8 @@ fn dispatch(subcommand: Subcommand) -> Result<Status, Failure> {
             library::refuse_if_preloaded("doctor")?;
             doctor::examine(&flags.resolve(true)?)
         }
+        Subcommand::Lambda(flags) => lambda::run(flags),
+        Subcommand::Transfer(command) => transfer::run(command),
         Subcommand::Probe { path } => doctor::probe(&path),
         Subcommand::Begin => control::send("begin"),
         Subcommand::Commit => control::send("commit"),

@@ -2,11 +2,11 @@
 //! or aborts. Only then is its output shown.
 
 pub mod background;
-mod backoff;
-mod guard;
+pub mod backoff;
+pub mod guard;
 mod input;
 mod output;
-mod signals;
+pub mod signals;
 mod spool;
 mod supervise;
 
@@ -44,6 +44,7 @@ pub fn run(options: RunOptions) -> Result<Status, Failure> {
     tree::adopt_orphans();
     let words = iter::once(&options.program).chain(&options.arguments);
     let label = words.map(|word| word.as_bytes()).collect::<Vec<_>>().join(&b' ');
+    let label = options.label.clone().unwrap_or(label);
     let config =
         instance::configure(&options.instance, instance::backend(&options.instance)?, label);
     let library = library::unpack(&options.instance.mount)?;

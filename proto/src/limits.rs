@@ -34,6 +34,13 @@ pub const MAX_LOCKS_PER_FILE: usize = 10_000;
 pub const MAX_PRIORITY_MS: u32 = 60_000;
 pub const MAX_PRIORITY_INODES: usize = 1024;
 
+/// A key is sent as its SHA-256.
+pub const KEY_BYTES: usize = 32;
+/// The most output that can be stored under a key.
+pub const MAX_OUTPUT_BYTES: usize = 64 << 20;
+/// What an inode counts towards a quota, besides its data.
+pub const INODE_QUOTA_BYTES: u64 = 512;
+
 /// Whether a volume may be called `name`.
 pub fn is_valid_volume_name(name: &str) -> bool {
     (1..=MAX_VOLUME_NAME_BYTES).contains(&name.len()) && !name.chars().any(char::is_control)

@@ -4,7 +4,7 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-const VARIABLES_HELP: &str =
+pub const VARIABLES_HELP: &str =
     "Each option can also be set by a variable: --store by FAASFS_STORE, and so on.";
 
 #[derive(clap::Parser)]
@@ -34,6 +34,11 @@ pub enum Subcommand {
     Commit,
     /// Abort the explicit transaction
     Abort,
+    /// Run a Lambda runtime so that each invocation is one transaction
+    #[command(after_help = VARIABLES_HELP)]
+    Lambda(crate::lambda::Flags),
+    #[command(flatten)]
+    Transfer(crate::transfer::Command),
     /// Show what the backend has counted for a volume since it started
     #[command(after_help = VARIABLES_HELP)]
     Stats(StatsFlags),

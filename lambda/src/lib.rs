@@ -1,0 +1,1 @@
+//! Turns Lambda invocations into transactions.
