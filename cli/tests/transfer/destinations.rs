@@ -1,0 +1,102 @@
+//! An export overwrites nothing, and one that fails leaves nothing that looks complete.
+
+use std::net::TcpStream;
+use std::os::unix::net::UnixListener;
+use std::{fs, io, thread};
+
+use crate::sandbox::{Drive, Sandbox, Server};
+
+#[test]
+fn nothing_is_overwritten() {
+    let sandbox = Sandbox::new();
+    sandbox
+        .run("echo new > $M/f; mkdir full; echo old | tee full/f > a.tar; ln -s x link")
+        .succeeds();
+    for (destination, cause) in [
+        ("full", "is not empty"),
+        ("a.tar", "it exists"),
+        ("link", "it exists"),
+        ("missing/copy", "missing: No such file"),
+        ("a.tar.gz", "does not compress"),
+    ] {
+        sandbox.faasfs(&["export", destination]).fails(125, cause);
+    }
+    assert_eq!(sandbox.shell("cat full/f a.tar; echo *").succeeds(), "old\nold\na.tar full link\n");
+}
+
+#[test]
+fn a_name_that_is_taken_meanwhile_is_not_overwritten() {
+    let sandbox = Sandbox::new();
+    // It accepts the export's connection, which shows that DEST has been found free.
+    let relay = UnixListener::bind(sandbox.root.join("relay")).unwrap();
+    let server = Server::start(&sandbox);
+    let export = sandbox.faasfs(&["export", "--backend", "unix:../relay", "a.tar"]).start();
+    let (mut client, _) = relay.accept().unwrap();
+    fs::write(sandbox.work.join("a.tar"), "mine\n").unwrap();
+    let mut backend = TcpStream::connect(server.url.trim_start_matches("http://")).unwrap();
+    let (mut from, mut to) = (backend.try_clone().unwrap(), client.try_clone().unwrap());
+    thread::spawn(move || io::copy(&mut from, &mut to));
+    thread::spawn(move || io::copy(&mut client, &mut backend));
+    export.fails(125, "File exists");
+    assert_eq!(sandbox.shell("cat *").succeeds(), "mine\n");
+}
+
+#[test]
+fn a_failure_leaves_nothing_or_a_mark() {
+    let sandbox = Sandbox::new();
+    sandbox.run("mkdir empty; cd $M; echo 1 > a; head -c 8M /dev/urandom > z").succeeds();
+    sandbox
+        .shell("find $FAASFS_STORE/data/{packs,staged} -type f -exec truncate -s 1M {} +")
+        .succeeds();
+    for destination in ["new", "new.tar", "empty"] {
+        sandbox.faasfs(&["export", destination]).fails(125, "faasfs: ");
+    }
+    assert_eq!(sandbox.shell("echo *; test -f empty/*.incomplete").succeeds(), "empty\n");
+}
+
+#[test]
+#[ignore = "needs GNU tar"]
+fn a_failed_stream_is_no_archive_even_to_gnu_tar() {
+    let sandbox = Sandbox::new();
+    sandbox.run("head -c 8M /dev/urandom > $M/z").succeeds();
+    sandbox
+        .shell("find $FAASFS_STORE/data/{packs,staged} -type f -exec truncate -s 0 {} +")
+        .succeeds();
+    sandbox.run("cd $M; touch {1..400}").succeeds();
+    sandbox.shell("faasfs export - > cut.tar").fails(125, "faasfs: ");
+    assert!(sandbox.shell("tar -tf cut.tar").fails(2, "Unexpected EOF").contains("\n100\n"));
+    sandbox.faasfs(&["import", "--volume", "b", "cut.tar"]).fails(125, "cut short");
+}
+
+#[test]
+fn a_stream_that_cannot_be_written_is_a_failure() {
+    let sandbox = Sandbox::new();
+    sandbox.run("head -c 2M /dev/zero > $M/f").succeeds();
+    sandbox.faasfs(&["export", "/dev/full"]).fails(125, "No space left");
+    sandbox.shell("set -o pipefail; faasfs export - | true").fails(125, "Broken pipe");
+}
+
+#[test]
+fn the_hosts_own_mount_path_can_be_imported_but_not_exported_to() {
+    let sandbox = Sandbox::new();
+    sandbox.shell("mkdir -p $M/d; echo host > $M/d/f; cd $M/d; faasfs import . $M/e").succeeds();
+    assert_eq!(sandbox.run("cd $M; grep -r .").succeeds(), "e/f:host\n");
+    sandbox.shell("faasfs export $M/copy").fails(125, "the mount would hide it");
+}
+
+#[test]
+#[ignore = "needs script"]
+fn a_terminal_shows_progress_and_gets_no_archive() {
+    let sandbox = Sandbox::new();
+    sandbox.shell("mkdir src; head -c 3M /dev/zero > src/f").succeeds();
+    for (arguments, status, expected) in [
+        ("import src", 0, "of 3.00 MiB"),
+        ("export copy", 0, "of 3.00 MiB"),
+        ("export -", 125, "standard output is a terminal"),
+        ("import -", 125, "standard input is a terminal"),
+    ] {
+        let script = format!("TERM=xterm script -qec 'faasfs {arguments}' /dev/null");
+        let shown = sandbox.shell(&script).fails(status, "");
+        assert!(shown.contains(expected), "{shown:?}");
+    }
+}
