@@ -5,6 +5,8 @@
 //! Every method may block, and none is called on a thread that runs asynchronous tasks unless
 //! [`Store::is_shared`] is false.
 
+#[cfg(feature = "conformance")]
+pub mod conformance;
 mod values;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
