@@ -64,7 +64,11 @@ impl Directory {
             return Err(OpenError::InUse { path: path.into() });
         }
         match fs::read(directory.path.join(MARKER)) {
-            Ok(marker) => check_marker(path, &marker)?,
+            Ok(marker) => {
+                check_marker(path, &marker)?;
+                // Its creator may have died before the marker's name was synced.
+                directory.handle.sync_all().map_err(io)?;
+            }
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 if !directory.begin_creation().map_err(io)? {
                     let cause = format!("it has a {DATA} folder but no {MARKER} file");
@@ -124,7 +128,14 @@ impl Directory {
 
     fn finish_creation(&self) -> io::Result<()> {
         let data = self.data();
-        sync(&data)?;
+        // fjall does not sync the names of its keyspaces.
+        sync_all_below(&data)?;
+        self.handle.sync_all()?;
+        // Whoever made the store's own directory may not have lived to sync its name.
+        match sync(&self.path.join("..")) {
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => {}
+            synced => synced?,
+        }
         fs::rename(data.join(UNFINISHED_MARKER), self.path.join(MARKER))?;
         self.handle.sync_all()?;
         sync(&data)
@@ -151,4 +162,14 @@ fn create_durably(path: &Path) -> io::Result<()> {
 
 fn sync(directory: &Path) -> io::Result<()> {
     File::open(directory)?.sync_all()
+}
+
+fn sync_all_below(directory: &Path) -> io::Result<()> {
+    for entry in fs::read_dir(directory)? {
+        let entry = entry?;
+        if entry.file_type()?.is_dir() {
+            sync_all_below(&entry.path())?;
+        }
+    }
+    sync(directory)
 }

@@ -1,7 +1,7 @@
 //! fjall's journals as files, while fjall is closed.
 //!
 //! fjall takes any damage for a torn last write, and cuts the journal there as it opens. So the
-//! journals are checked first, without writing, and what it is going to cut is copied aside.
+//! journals are checked first, without writing, and an unreadable end is copied aside and cut here.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -46,39 +46,82 @@ impl Journals {
         self.folder.join(format!("{number}.jnl"))
     }
 
-    /// Refuses journals that have lost a batch. Writes only to `data`'s folder of cut ends.
+    /// Refuses journals that have lost a batch, and leaves them as they are. Otherwise it cuts off
+    /// an unfinished write, and makes durable all that the last backend may have left unsynced.
     pub fn check(&self, data: &Path, acknowledged: u64) -> StoreResult<()> {
         let mut newest: Option<u64> = None;
+        let mut in_doubt = None;
         for (index, &number) in self.numbers.iter().enumerate() {
             let path = self.path(number);
             let bytes = read_written(&path).map_err(|error| file_error("read", &path, error))?;
-            let mut rest = &bytes[..];
+            let (mut last, mut rest) = (0, &bytes[..]);
             while let Some((batch, after)) = split_batch(rest)
                 && newest.is_none_or(|newest| newest.checked_add(1) == Some(batch))
             {
-                (newest, rest) = (Some(batch), after);
+                (newest, last, rest) = (Some(batch), bytes.len() - rest.len(), after);
             }
             let offset = bytes.len() - rest.len();
+            if offset > 0 {
+                let is_in_doubt = newest > Some(acknowledged);
+                in_doubt = is_in_doubt.then(|| (path.clone(), last, bytes[last..offset].to_vec()));
+            }
             let torn = &rest[..rest.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)];
-            let next = self.numbers.get(index + 1);
             if split_batch(rest).is_some() {
                 let cause = format!("writes are missing before byte {offset} of {path:?}");
                 return Err(StoreError::Damaged(cause));
             }
-            match next {
-                Some(_) if !torn.is_empty() => {
-                    let cause = format!("{path:?} is unreadable from byte {offset}");
-                    return Err(StoreError::Damaged(cause));
-                }
+            match self.numbers.get(index + 1) {
+                Some(_) if !torn.is_empty() => return Err(unreadable(&path, offset)),
                 // A power cut can bring back a journal that was done with.
                 Some(&next) => newest = newest.filter(|_| next - number == 1),
                 None => {
                     newest.map_or(Ok(()), |newest| check_count(newest, acknowledged))?;
-                    keep_cut(data, &format!("{number}-{offset}"), torn)?;
+                    if !torn.is_empty() {
+                        self.cut(data, number, offset, torn, newest)?;
+                    }
                 }
             }
         }
-        Ok(())
+        if let Some((path, offset, batch)) = in_doubt {
+            // If its sync failed, Linux still shows it but will never write it of its own accord.
+            change(&path, |file| file.write_all_at(&batch, offset as u64))?;
+        }
+        self.sync_names().map_err(|error| file_error("sync", &self.folder, error))
+    }
+
+    /// fjall would refuse a last write of which a power cut has kept the end but not the middle.
+    fn cut(
+        &self,
+        data: &Path,
+        number: u64,
+        offset: usize,
+        torn: &[u8],
+        newest: Option<u64>,
+    ) -> StoreResult<()> {
+        let path = self.path(number);
+        let kept = keep_cut(data, &format!("{number}-{offset}"), torn);
+        // A batch is only written once the one before it is synced, so this is no unfinished write.
+        let mut later = (1..torn.len()).filter_map(|at| split_batch(&torn[at..]));
+        if later.any(|(batch, _)| newest.is_none_or(|newest| batch > newest)) {
+            return Err(unreadable(&path, offset));
+        }
+        match kept {
+            // A full disk is the usual cause of an unfinished write, and the store must still open.
+            Err(StoreError::Full(_)) => {
+                tracing::warn!("{path:?} ends in an unfinished write; there is no room for a copy");
+            }
+            kept => kept?,
+        }
+        change(&path, |file| file.set_len(offset as u64))
+    }
+
+    /// A backend may have died between making a journal or a manifest and syncing its name. fjall
+    /// would build on either, and a power cut could still take it away.
+    fn sync_names(&self) -> io::Result<()> {
+        for keyspace in fs::read_dir(self.folder.join("keyspaces"))? {
+            File::open(keyspace?.path())?.sync_all()?;
+        }
+        File::open(&self.folder)?.sync_all()
     }
 
     /// The bytes that opening would replay, at most.
@@ -108,6 +151,16 @@ pub fn check_count(batches: u64, acknowledged: u64) -> StoreResult<()> {
         )));
     }
     Ok(())
+}
+
+fn unreadable(path: &Path, offset: usize) -> StoreError {
+    StoreError::Damaged(format!("{path:?} is unreadable from byte {offset}"))
+}
+
+fn change(path: &Path, edit: impl FnOnce(&File) -> io::Result<()>) -> StoreResult<()> {
+    (File::options().write(true).open(path))
+        .and_then(|file| edit(&file).and_then(|()| file.sync_all()))
+        .map_err(|error| file_error("write", path, error))
 }
 
 /// Leaves out a final hole, which is most of a new journal.
@@ -154,9 +207,6 @@ fn take<const BYTES: usize>(rest: &mut &[u8]) -> Option<[u8; BYTES]> {
 }
 
 fn keep_cut(data: &Path, place: &str, torn: &[u8]) -> StoreResult<()> {
-    if torn.is_empty() {
-        return Ok(());
-    }
     let folder = data.join(CUT_FOLDER);
     let path = folder.join(format!("{place}-{:016x}", xxh3_64(torn)));
     let write = || {
