@@ -9,16 +9,18 @@ use std::collections::btree_map::Entry;
 
 use bytes::Bytes;
 use faasfs_proto::wire::conflict::Kind;
-use faasfs_proto::wire::{Binding, Conflict, Inode, SetAttributes, Time};
+use faasfs_proto::wire::{Binding, Conflict, Inode, SetAttributes};
 use faasfs_proto::{FileKind, PERMISSION_BITS, Version};
 use prost::Message;
 
+use crate::chunk::CHUNK_BYTES;
+use crate::clock;
 use crate::commit::{Commit, Edit};
 use crate::error::{CallError, refuse};
 use crate::log::{self, Change, Summary};
-use crate::store::{StoreError, StoredCommit, encode_numbers};
+use crate::store::{RowKey, Rows, StoreError, StoredCommit, encode_numbers};
 use crate::validate::conflict;
-use crate::view::{Slot, View, entry_key, inode_key};
+use crate::view::{MAX_EXPECTED_ROWS, Slot, View, chunk_key, entry_key, inode_key};
 use crate::window::Recent;
 use content::{Blobs, COUNTER_WORDS, Content};
 
@@ -34,10 +36,28 @@ impl From<CallError> for Rejection {
     }
 }
 
+/// For a job that reads nothing, and so cannot conflict.
+impl From<Rejection> for CallError {
+    fn from(rejection: Rejection) -> CallError {
+        match rejection {
+            Rejection::Error(error) => error,
+            Rejection::Conflict(conflict) => CallError::Interrupted(conflict.explain(b"a file")),
+        }
+    }
+}
+
 impl From<StoreError> for Rejection {
     fn from(error: StoreError) -> Rejection {
         Rejection::Error(error.into())
     }
+}
+
+/// What a commit would add.
+pub struct Applied {
+    pub stored: StoredCommit,
+    pub recent: Recent,
+    pub added_bytes: i64,
+    pub added_inodes: i64,
 }
 
 struct Draft<'a> {
@@ -46,6 +66,7 @@ struct Draft<'a> {
     nodes: BTreeMap<u64, Box<Node>>,
     /// Where each name that was bound or removed now leads.
     bindings: BTreeMap<(u64, Bytes), Option<u64>>,
+    links: Rows,
 }
 
 /// An inode that the commit has touched.
@@ -62,20 +83,18 @@ struct Node {
 }
 
 /// What `commit` would add as `version`, which follows `head`.
-pub fn apply(
-    head: View,
-    version: Version,
-    commit: &mut Commit,
-) -> Result<(StoredCommit, Recent), Rejection> {
+pub fn apply(head: View, version: Version, commit: &mut Commit) -> Result<Applied, Rejection> {
     let mut draft = Draft {
         head,
         snapshot: commit.snapshot,
         nodes: BTreeMap::new(),
         bindings: BTreeMap::new(),
+        links: Rows::new(),
     };
     let mut blobs = Blobs { head, packer: &mut commit.packer };
-    for (ino, edit) in &commit.edits {
-        draft.edit(*ino, edit, &mut blobs)?;
+    for edits in commit.edits.chunks(MAX_EXPECTED_ROWS / 2) {
+        head.expect(edits.iter().flat_map(|(ino, edit)| rows_needed(*ino, edit)));
+        edits.iter().try_for_each(|(ino, edit)| draft.edit(*ino, edit, &mut blobs))?;
     }
     draft.settle_tree()?;
     for node in draft.nodes.values_mut() {
@@ -89,22 +108,39 @@ pub fn apply(
     let mut stored = StoredCommit {
         version,
         id: commit.id,
-        rows: Default::default(),
+        rows: draft.links,
         log_pages: Vec::new(),
         small_blobs: Vec::new(),
         packs: blobs.packer.sealed_ids(),
     };
     let (mut changes, mut inodes) = (Vec::new(), Vec::new());
+    let (mut added_bytes, mut added_inodes) = (0, 0);
     for node in draft.nodes.into_values() {
+        let bytes_before = node.before.as_ref().map_or(0, |inode| inode.quota_bytes());
         if let Some((change, inode)) = node.finish(&blobs, &mut stored) {
+            added_bytes +=
+                inode.as_ref().map_or(0, Inode::quota_bytes) as i64 - bytes_before as i64;
+            added_inodes += i64::from(change.created) - i64::from(change.deleted);
             changes.push(change);
             inodes.extend(inode);
         }
     }
-    let summary =
-        Summary { time: Some(Time::now()), id: commit.id.0.into(), label: commit.label.clone() };
+    let summary = Summary {
+        time: Some(clock::time_of(clock::stamp_ms())),
+        id: commit.id.0.into(),
+        label: commit.label.clone(),
+    };
     stored.log_pages = log::encode(summary, &changes);
-    Ok((stored, Recent::new(version, changes, inodes)))
+    Ok(Applied { stored, recent: Recent::new(version, changes, inodes), added_bytes, added_inodes })
+}
+
+fn rows_needed(ino: u64, edit: &Edit) -> impl Iterator<Item = RowKey> {
+    let other = match edit {
+        Edit::Bind { name, .. } => Some(entry_key(ino, name.clone())),
+        Edit::Write { offset: Some(offset), .. } => Some(chunk_key(ino, offset / CHUNK_BYTES)),
+        _ => None,
+    };
+    [inode_key(ino)].into_iter().chain(other)
 }
 
 impl Draft<'_> {
@@ -128,6 +164,10 @@ impl Draft<'_> {
                     return Err(Rejection::Conflict(conflict(Kind::Size, ino, Version(0))));
                 }
                 content.add_to_counter(inode, *amount, blobs)?;
+            }
+            Edit::Copy { from, at } => {
+                let Node { inode, content, .. } = self.file(ino)?;
+                content.copy(inode, View { at: *at, pending: &[], ..head }, *from, head)?;
             }
             Edit::Punch(range) => {
                 let Node { inode, content, .. } = self.file(ino)?;
@@ -198,6 +238,7 @@ impl Node {
         if before.is_none() && is_deleted {
             return None;
         }
+        let rewound = content.is_rewound;
         let ranges = content.finish(&mut inode, blobs, stored);
         if before == Some(&inode) && !is_deleted && ranges.is_empty() && names.is_empty() {
             return None;
@@ -218,6 +259,7 @@ impl Node {
             is_directory: inode.is(FileKind::Directory),
             ranges,
             names,
+            rewound,
         };
         let inode = (!is_deleted).then_some(inode);
         stored

@@ -7,16 +7,17 @@ mod push;
 
 use std::sync::Arc;
 
-use faasfs_proto::wire::{BeginReply, Inode, Invalidation, Push};
+use faasfs_proto::wire::{BeginReply, Inode, Invalidation, Push, Usage};
 use faasfs_proto::{PROTOCOL_VERSION, Version};
 use prost::Message;
-use tokio::task::spawn_blocking;
 
+use crate::clock::millis;
 use crate::error::CallError;
 use crate::limits::{MAX_REPLY_BYTES, MAX_SCANNED_COMMITS};
 use crate::locks::LockReport;
 use crate::log;
-use crate::store::StoreResult;
+use crate::store::{StoreError, StoreResult};
+use crate::view::{View, inode_key};
 use crate::volume::Volume;
 use crate::window::Recent;
 use merge::Merger;
@@ -28,13 +29,15 @@ pub struct Moment {
     pub version: Version,
     pub root: Inode,
     pub locks: LockReport,
+    pub usage: Usage,
+    pub rewound_at: u64,
 }
 
 /// Touches the store only to push blocks, or for a cache that is older than the window.
 pub async fn catch_up(
     volume: Arc<Volume>,
     cached: Option<Version>,
-    Moment { version, root, locks }: Moment,
+    Moment { version, root, locks, usage, rewound_at }: Moment,
     push: Option<Push>,
     own: Option<OwnCommit>,
 ) -> Result<BeginReply, CallError> {
@@ -48,21 +51,37 @@ pub async fn catch_up(
         locks_complete: locks.of_others.is_some(),
         locks: locks.of_others.unwrap_or_default(),
         lease_lost: locks.lease_lost,
+        usage: Some(usage),
+        rewound_at,
+        max_age_ms: millis(volume.settings().max_transaction_age),
+        ..BeginReply::default()
     };
-    let is_near = |cached: &Version| version.0 - cached.0 <= MAX_SCANNED_COMMITS;
+    let oldest = version.0.saturating_sub(MAX_SCANNED_COMMITS).max(volume.tip().state.log_start);
+    let is_near = |cached: &Version| *cached == version || (oldest..version.0).contains(&cached.0);
     let Some(cached) = cached.filter(is_near) else {
         return Ok(reply);
     };
     let max_bytes = MAX_REPLY_BYTES.saturating_sub(reply.encoded_len());
-    let mut recent = volume.recent_since(cached);
-    recent.retain(|commit| commit.version <= version);
-    let changes = if version.0 - cached.0 == recent.len() as u64 {
+    let recent = volume.recent(cached, version);
+    let is_in_window = version.0 - cached.0 == recent.len() as u64
+        && recent.last().is_none_or(|commit| commit.has_its_tree);
+    let changes = if is_in_window {
         from_window(Merger::new(own.as_ref()), &recent, max_bytes)?
     } else {
-        let volume = volume.clone();
-        let merge =
-            move || from_log(Merger::new(own.as_ref()), &volume, cached, version, max_bytes);
-        spawn_blocking(merge).await??
+        let merge = move |volume: &Volume| {
+            let merge = |_: View| {
+                Ok(from_log(Merger::new(own.as_ref()), volume, cached, version, max_bytes)?)
+            };
+            match volume.read_at(version, merge) {
+                Err(CallError::Store(StoreError::Damaged(_)))
+                    if cached.0 < volume.tip().state.log_start =>
+                {
+                    Ok(None)
+                }
+                result => result,
+            }
+        };
+        volume.work(merge).await?
     };
     let Some(changes) = changes else { return Ok(reply) };
     (reply.changes_complete, reply.changes) = (true, changes);
@@ -72,11 +91,11 @@ pub async fn catch_up(
     if plan.is_empty() {
         return Ok(reply);
     }
-    let fill = move || {
-        push::fill(volume.view(version), &mut reply.changes, plan);
-        reply
+    let fill = move |view: View| {
+        push::fill(view, &mut reply.changes, plan);
+        Ok(reply)
     };
-    Ok(spawn_blocking(fill).await?)
+    volume.work(move |volume| volume.read_at(version, fill)).await
 }
 
 fn from_window(
@@ -104,5 +123,6 @@ fn from_log(
     if log::scan(&*volume.store, volume.id, cached, last, add)?.is_some() {
         return Ok(None);
     }
-    merger.finish(max_bytes, |ino, version| volume.view(version).inode(ino))
+    volume.view(last).expect(merger.inodes().map(inode_key));
+    merger.finish(max_bytes, |ino, _| volume.view(last).inode(ino))
 }

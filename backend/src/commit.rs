@@ -1,30 +1,30 @@
-//! Takes in a commit as it streams: checks all that can be checked without the tree, and stages
+//! A commit in the making: checks all that can be checked without the tree, and stages
 //! file data so that only pointers to it stay in memory.
 
-mod attributes;
+pub mod attributes;
+mod intake;
 
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use faasfs_proto::limits::{COMMIT_ID_BYTES, MAX_LABEL_BYTES};
+use faasfs_proto::limits::{COMMIT_ID_BYTES, KEY_BYTES, MAX_LABEL_BYTES, MAX_OUTPUT_BYTES};
 use faasfs_proto::wire::mutation::Change;
 use faasfs_proto::wire::{
     CommitHeader, CommitPart, Inode, LockMoment, Mutation, Observed, Push, SetAttributes,
 };
 use faasfs_proto::{Version, is_valid_name};
 use prost::Message;
-use tokio::task::{JoinHandle, spawn_blocking};
-use tonic::{Code, Streaming};
 
 use crate::error::{CallError, refuse};
 use crate::limits::{MAX_COMMIT_METADATA_BYTES, RECORD_OVERHEAD_BYTES};
 use crate::locks::LockSet;
-use crate::packer::{Packer, SealedPack};
-use crate::store::{CommitId, Span, Store, StoreResult};
+use crate::packer::Packer;
+use crate::store::{CommitId, Span, Store};
 use crate::validate::ReadSet;
-use crate::volume::{Volume, Volumes};
+use crate::workflow::Journal;
+pub use intake::{Admission, first_part};
 
 /// A mutation that is well formed in itself.
 pub enum Edit {
@@ -42,6 +42,11 @@ pub enum Edit {
     Truncate(u64),
     Punch(Range<u64>),
     AddToCounter(u32),
+    /// The data that an inode had at an earlier version. No client can send this.
+    Copy {
+        from: u64,
+        at: Version,
+    },
 }
 
 pub struct Commit {
@@ -59,6 +64,14 @@ pub struct Commit {
     pub reads: ReadSet,
     pub edits: Vec<(u64, Edit)>,
     pub packer: Packer,
+    pub dry_run: bool,
+    /// Empty for none.
+    pub key: Bytes,
+    pub output: Vec<u8>,
+    /// For a step of a workflow, its parts as they came.
+    pub journal: Option<Journal>,
+    /// In a shared store's line, it waits only for the priorities up to this one.
+    pub waits_through: Option<u64>,
     metadata_bytes: usize,
 }
 
@@ -69,56 +82,11 @@ pub fn parse_id(id: &[u8]) -> Result<CommitId, CallError> {
     }
 }
 
-pub async fn receive(
-    volumes: &Volumes,
-    mut parts: Streaming<CommitPart>,
-) -> Result<(Arc<Volume>, Commit), CallError> {
-    let mut part = next_part(&mut parts).await?;
-    let first_bytes = part.encoded_len();
-    let Some(header) = part.header.take() else { refuse!("the commit's first part has no header") };
-    let (volume, snapshot) = volumes.at(header.snapshot.as_ref()).await?;
-    volume.stats.count_request(first_bytes);
-    let mut commit = Commit::new(volume.store.clone(), snapshot, header)?;
-    let mut writing = None;
-    while !part.last {
-        // The client cannot renew its lease while it sends.
-        volume.committer.renew(commit.lease);
-        commit.add(part)?;
-        if let Some(pack) = commit.packer.seal_if_full()? {
-            write_next(&mut writing, Some(pack)).await?;
-        }
-        part = next_part(&mut parts).await?;
-        volume.stats.bytes_received.add(part.encoded_len());
+pub fn check_key(key: &[u8]) -> Result<(), CallError> {
+    if ![0, KEY_BYTES].contains(&key.len()) {
+        refuse!("a key is {KEY_BYTES} bytes long, not {}", key.len());
     }
-    commit.add(part)?;
-    write_next(&mut writing, commit.packer.seal_unless_small()?).await?;
-    write_next(&mut writing, None).await?;
-    Ok((volume, commit))
-}
-
-/// One pack is written while the next fills. Waiting for it is what slows the sender down.
-async fn write_next(
-    writing: &mut Option<JoinHandle<StoreResult<()>>>,
-    pack: Option<SealedPack>,
-) -> Result<(), CallError> {
-    if let Some(previous) = writing.take() {
-        previous.await??;
-    }
-    *writing = pack.map(|pack| spawn_blocking(|| pack.write()));
     Ok(())
-}
-
-async fn next_part(parts: &mut Streaming<CommitPart>) -> Result<CommitPart, CallError> {
-    match parts.message().await {
-        Ok(Some(part)) => Ok(part),
-        Ok(None) => refuse!("the commit's stream ended before its last part"),
-        Err(status) if status.code() == Code::OutOfRange => {
-            refuse!("a part of the commit is too large: {}", status.message())
-        }
-        Err(status) => {
-            Err(CallError::Interrupted(format!("the commit's stream broke: {}", status.message())))
-        }
-    }
 }
 
 impl Commit {
@@ -130,6 +98,7 @@ impl Commit {
         if header.label.len() > MAX_LABEL_BYTES {
             refuse!("the commit's label is longer than {MAX_LABEL_BYTES} bytes");
         }
+        check_key(&header.key)?;
         Ok(Commit {
             snapshot,
             id: if header.validate_only { CommitId::default() } else { parse_id(&header.id)? },
@@ -145,6 +114,11 @@ impl Commit {
             edits: Vec::new(),
             packer: Packer::new(store)?,
             metadata_bytes: 0,
+            dry_run: header.dry_run,
+            key: detach(&header.key),
+            output: Vec::new(),
+            journal: None,
+            waits_through: None,
         })
     }
 
@@ -153,6 +127,13 @@ impl Commit {
             refuse!("only the commit's first part may have a header");
         }
         self.metadata_bytes += part.encoded_len() + part.mutations.len() * RECORD_OVERHEAD_BYTES;
+        self.output.extend_from_slice(&part.output);
+        if self.output.len() > if self.key.is_empty() { 0 } else { MAX_OUTPUT_BYTES } {
+            let most = MAX_OUTPUT_BYTES >> 20;
+            return Err(CallError::TooLarge(format!(
+                "a commit can store at most {most} MiB of output, under a key"
+            )));
+        }
         for observed in &part.reads {
             let records = 1 + observed.names.len() + observed.ranges.len();
             self.metadata_bytes += records * RECORD_OVERHEAD_BYTES;

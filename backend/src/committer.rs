@@ -9,6 +9,7 @@
 
 mod lead;
 mod round;
+mod validation;
 
 use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -16,7 +17,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
 use faasfs_proto::Version;
-use faasfs_proto::wire::SetLocksReply;
+use faasfs_proto::wire::{PathChange, SetLocksReply};
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, oneshot};
 
@@ -25,24 +26,32 @@ use crate::catch_up::Moment;
 use crate::commit::Commit;
 use crate::error::CallError;
 use crate::limits::MAX_GROUP_COMMITS;
+use crate::line::{self, Fronts};
 use crate::locks::{LockRequest, Locks};
 use crate::priorities::{Deferral, Priorities, Ticket};
 use crate::store::{CommitId, Fate};
-use crate::volume::Volume;
+use crate::volume::{Tip, Volume};
 pub use lead::{Lead, Leader};
-pub use round::commit_group;
+pub use round::{Round, commit_group};
 
 pub enum Job {
     Commit(Box<Commit>),
     /// Bars the id unless it has committed.
     Resolve(CommitId),
+    /// Only with a shared store, as is the next. Zero renews nothing, but ends what has run out.
+    Renew(u64),
+    SetLocks(LockRequest),
+    /// Has a group to itself, so it can scan the store. It may be run more than once.
+    Task(Box<dyn FnMut(&mut Round) -> Verdict + Send>),
 }
 
 impl Job {
     fn lease(&self) -> u64 {
         match self {
             Job::Commit(commit) => commit.lease,
-            Job::Resolve(_) => 0,
+            Job::Renew(lease) => *lease,
+            Job::SetLocks(request) => request.lease,
+            Job::Resolve(_) | Job::Task(_) => 0,
         }
     }
 }
@@ -57,6 +66,12 @@ pub enum Decision {
     Valid(Version),
     /// Never an answer: the committer keeps the job and decides it again.
     Deferred(Deferral),
+    /// Nor is this, its like in a shared store: the job is submitted again.
+    HeldUp,
+    /// What a dry run would change, after the version at which its reads held.
+    Preview(Version, Vec<PathChange>),
+    Locks(SetLocksReply),
+    Done,
 }
 
 pub type Verdict = Result<Decision, Rejection>;
@@ -74,6 +89,9 @@ struct State {
     lock_calls: Vec<LockCall>,
     locks: Locks,
     priorities: Priorities,
+    fronts: Fronts,
+    /// If so, locks change only in groups.
+    is_shared: bool,
 }
 
 struct LockCall {
@@ -83,7 +101,7 @@ struct LockCall {
 }
 
 struct Caller {
-    reply: oneshot::Sender<Verdict>,
+    reply: oneshot::Sender<(Verdict, Option<Job>)>,
     /// The last, if its job has ever been deferred.
     deferral: Option<Deferral>,
 }
@@ -96,7 +114,9 @@ impl State {
         for lease in commits.chain(lockers).chain(self.priorities.waiting_leases()) {
             self.locks.extend(lease, now);
         }
-        self.locks.expire(now);
+        if !self.is_shared {
+            self.locks.expire(now);
+        }
     }
 
     /// Does all that must not happen while a group is in flight.
@@ -127,7 +147,7 @@ impl State {
 }
 
 impl Committer {
-    pub fn new(locks: Locks) -> Committer {
+    pub fn new(locks: Locks, is_shared: bool) -> Committer {
         let state = State {
             is_running: false,
             ready: VecDeque::new(),
@@ -135,12 +155,18 @@ impl Committer {
             lock_calls: Vec::new(),
             locks,
             priorities: Priorities::default(),
+            fronts: Fronts::default(),
+            is_shared,
         };
         Committer { state: Mutex::new(state), became_idle: Notify::new() }
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn with_locks<T>(&self, work: impl FnOnce(&mut Locks) -> T) -> T {
+        work(&mut self.state().locks)
     }
 
     /// Whether the lease was still held.
@@ -162,7 +188,9 @@ impl Committer {
     fn next_group(&self) -> Option<(Vec<Job>, Vec<Caller>)> {
         let mut state = self.state();
         state.settle();
-        let count = state.ready.len().min(MAX_GROUP_COMMITS);
+        let is_shareable = |(job, _): &&(Job, Caller)| !matches!(job, Job::Task(_));
+        let count = state.ready.iter().take(MAX_GROUP_COMMITS).take_while(is_shareable).count();
+        let count = count.max(state.ready.len().min(1));
         if count == 0 {
             self.stop_running(&mut state);
             return None;
@@ -190,7 +218,8 @@ impl Committer {
             self.state().deferred.push((job, caller));
         } else {
             // A caller that has gone can resolve its id.
-            let _ = caller.reply.send(verdict);
+            let again = matches!(verdict, Ok(Decision::HeldUp)).then_some(job);
+            let _ = caller.reply.send((verdict, again));
         }
     }
 }
@@ -222,23 +251,58 @@ fn interrupted() -> CallError {
 }
 
 /// The job goes ahead even if the caller stops waiting, unless a priority holds it up.
-pub async fn submit(volume: &Arc<Volume>, job: Job, lead: Option<Lead<'_>>) -> Verdict {
-    let (reply, verdict) = oneshot::channel();
-    let is_leading = update(volume, |state| {
-        state.ready.push_back((job, Caller { reply, deferral: None }));
-        lead.is_some() && !std::mem::replace(&mut state.is_running, true)
-    });
-    if is_leading && run_group(volume) {
-        update(volume, |state| volume.committer.stop_running(state));
+pub async fn submit(volume: &Arc<Volume>, mut job: Job, mut lead: Option<Lead<'_>>) -> Verdict {
+    loop {
+        let (reply, verdict) = oneshot::channel();
+        let is_leading = update(volume, |state| {
+            state.ready.push_back((job, Caller { reply, deferral: None }));
+            lead.is_some() && !state.is_shared && !std::mem::replace(&mut state.is_running, true)
+        });
+        if is_leading && run_group(volume) {
+            update(volume, |state| volume.committer.stop_running(state));
+        }
+        drop(lead.take());
+        match verdict.await.map_err(|_| interrupted())? {
+            (_, Some(again)) => job = again,
+            (verdict, None) => return verdict,
+        }
+        tokio::time::sleep(line::PAUSE).await;
     }
-    drop(lead);
-    verdict.await.unwrap_or_else(|_| Err(interrupted().into()))
+}
+
+/// Changes a volume's state or facts, durably. `work` changes nothing in the round if it fails.
+pub async fn task<T: Send + 'static>(
+    volume: &Arc<Volume>,
+    mut work: impl FnMut(&mut Round) -> Result<T, CallError> + Send + 'static,
+) -> Result<T, CallError> {
+    let (result, results) = std::sync::mpsc::channel();
+    let job = Job::Task(Box::new(move |round| {
+        let _ = result.send(work(round)?);
+        Ok(Decision::Done)
+    }));
+    submit(volume, job, None).await?;
+    results.try_iter().last().ok_or_else(interrupted)
+}
+
+/// Whether the lease was still held.
+pub async fn renew(volume: &Arc<Volume>, lease: u64) -> Result<bool, CallError> {
+    if !volume.store.is_shared() {
+        return Ok(volume.committer.renew(lease));
+    }
+    let decision = submit(volume, Job::Renew(lease), None).await?;
+    Ok(matches!(decision, Decision::Locks(SetLocksReply { lease_lost: false, .. })))
 }
 
 pub async fn set_locks(
     volume: &Arc<Volume>,
     request: LockRequest,
 ) -> Result<SetLocksReply, CallError> {
+    if volume.store.is_shared() {
+        return match submit(volume, Job::SetLocks(request), None).await? {
+            Decision::Locks(reply) => Ok(reply),
+            _ => Err(interrupted()),
+        };
+    }
     let (reply, outcome) = oneshot::channel();
     update(volume, |state| {
         state.locks.renew(request.lease, Instant::now());
@@ -254,8 +318,14 @@ pub fn with_priorities<T>(volume: &Arc<Volume>, change: impl FnOnce(&mut Priorit
 /// The head and its locks, as the holder of `lease` sees them. It does not wait for a group.
 pub fn moment(volume: &Arc<Volume>, lease: u64) -> Moment {
     update(volume, |state| {
-        let (version, root) = volume.newest();
-        Moment { version, root, locks: state.locks.report(lease, Instant::now()) }
+        let Tip { head, state: stored, root } = &*volume.tip();
+        Moment {
+            version: head.version,
+            root: root.clone(),
+            locks: state.locks.report(lease, Instant::now()),
+            usage: stored.usage,
+            rewound_at: stored.rewound_at,
+        }
     })
 }
 

@@ -14,9 +14,6 @@ pub const MAX_GROUP_COMMITS: usize = 128;
 
 /// A commit with more file data than this writes it to packs, and not with its rows.
 pub const MAX_SMALL_DATA_BYTES: usize = 256 << 10;
-/// A pack is written once it has grown to this size.
-pub const PACK_BYTES: usize = 4 << 20;
-pub const MAX_PACK_BYTES: usize = PACK_BYTES + MAX_MESSAGE_BYTES;
 
 /// How much of each volume's log stays in memory.
 pub const MAX_WINDOW_COMMITS: usize = 4096;
@@ -55,3 +52,29 @@ pub const MAX_REPLY_BYTES: usize = MAX_MESSAGE_BYTES - 4096;
 
 /// How long calls in flight may take once shutdown has begun.
 pub const SHUTDOWN_GRACE: Duration = Duration::from_secs(5);
+
+/// Commits of several parts that are taken in at once. The rest wait, and so do their senders.
+pub const LARGE_COMMIT_LANES: usize = 8;
+/// Of those, one at a time may hold more than this in reads and changes.
+pub const HUGE_METADATA_BYTES: usize = 32 << 20;
+/// The bytes of the commits of one part that are being decided.
+pub const SMALL_COMMITS_BYTES: usize = 64 << 20;
+/// A commit whose sender is silent for this long loses its lane, and fails.
+pub const PART_PATIENCE: Duration = Duration::from_secs(60);
+
+pub const DEFAULT_MAX_CONNECTIONS: usize = 10_000;
+/// How long a connection may stay without a call being allowed on it, where one might not be.
+pub const STRANGER_PATIENCE: Duration = Duration::from_secs(30);
+
+pub const MAX_SNAPSHOTS: u64 = 10_000;
+pub const MAX_OPEN_WORKFLOWS: u64 = 10_000;
+pub const MAX_TOKENS: usize = 10_000;
+/// The log and the ids of commits stay for at least this long, for senders that lost a reply.
+pub const MIN_LOG_RETENTION: Duration = Duration::from_secs(60);
+
+/// With a shared store the locks are stored with the head, so far fewer are held or remembered.
+pub const MAX_SHARED_VOLUME_LOCKS: usize = 10_000;
+pub const MAX_SHARED_RELEASED_LOCKS: usize = 32;
+pub const MIN_SHARED_LEASE_RECEIPTS: usize = 32;
+/// With this many inodes in the line of priorities, `Begin` goes ahead without a place in it.
+pub const MAX_SHARED_PRIORITY_INODES: usize = 4096;

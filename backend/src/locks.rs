@@ -1,39 +1,51 @@
 //! A volume's real locks, and the leases that hold them.
 //!
-//! They live in memory under a random incarnation, so a restart ends every lease. `Locks` is all
-//! that the rest of the backend knows of them. Its owner calls `set` and `expire` only between
-//! groups of commits, which is what orders locks with commits.
+//! With an embedded store they live in memory under a random incarnation, so a restart ends every
+//! lease, and the committer changes them only between groups. With a shared store they are stored
+//! with the head, and change as part of a group. Either way, locks are in one order with commits.
 
 mod history;
 mod receipts;
 mod set;
+mod stored;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::time::{Duration, Instant};
 
 use faasfs_proto::Version;
-use faasfs_proto::limits::{MAX_LEASE_MS, MAX_LOCKS_PER_FILE};
+use faasfs_proto::limits::{INO_LIMIT, MAX_LEASE_MS, MAX_LOCKS_PER_FILE};
 use faasfs_proto::wire::conflict::Kind;
 use faasfs_proto::wire::{Conflict, FileLocks, Lock, LockMoment, SetLocksReply, SetLocksRequest};
 
 use crate::error::{CallError, refuse};
-use crate::limits::{MAX_LISTED_LOCKS, MAX_VOLUME_LOCKS};
+use crate::limits::*;
 use crate::validate::conflict;
 use history::History;
 use receipts::{Receipt, Receipts};
 pub use set::LockSet;
+pub use stored::StoredLocks;
 
 const LOST: SetLocksReply = SetLocksReply { obstacle: None, lease_lost: true };
 
 /// A `SetLocksRequest` that is well formed.
+#[derive(Clone)]
 pub struct LockRequest {
     pub lease: u64,
     pub ino: u64,
     wanted: LockSet,
     is_held: bool,
-    is_test: bool,
+    pub is_test: bool,
     duration: Duration,
     sequence: u64,
+}
+
+/// Claims on an inbox's messages are locks on this number, which no inode has.
+pub fn claims_on(inbox: u64) -> u64 {
+    INO_LIMIT + inbox
+}
+
+fn is_claim(ino: u64) -> bool {
+    ino >= INO_LIMIT
 }
 
 impl LockRequest {
@@ -74,7 +86,10 @@ pub struct LockReport {
     pub lease_lost: bool,
 }
 
+#[derive(Clone)]
 struct Lease {
+    /// How other backends see that it has been renewed.
+    renewals: u64,
     duration: Duration,
     deadline: Instant,
     /// Never empty.
@@ -83,6 +98,7 @@ struct Lease {
     last: Receipt,
 }
 
+#[derive(Clone)]
 pub struct Locks {
     moment: LockMoment,
     leases: HashMap<u64, Lease>,
@@ -93,6 +109,7 @@ pub struct Locks {
     history: History,
     /// For leases that hold nothing.
     receipts: Receipts,
+    max_locks: usize,
 }
 
 impl Locks {
@@ -103,9 +120,24 @@ impl Locks {
             deadlines: BTreeSet::new(),
             held: BTreeMap::new(),
             lock_count: 0,
-            history: History::default(),
-            receipts: Receipts::default(),
+            history: History::new(MAX_RELEASED_LOCKS, u16::MAX),
+            receipts: Receipts::new(MIN_LEASE_RECEIPTS),
+            max_locks: MAX_VOLUME_LOCKS,
         }
+    }
+
+    /// A new history ends every lease, as a restart does.
+    pub fn shared(history: u64) -> Locks {
+        Locks {
+            history: History::new(MAX_SHARED_RELEASED_LOCKS, u8::MAX.into()),
+            receipts: Receipts::new(MIN_SHARED_LEASE_RECEIPTS),
+            max_locks: MAX_SHARED_VOLUME_LOCKS,
+            ..Locks::new(history)
+        }
+    }
+
+    pub fn has_due(&self, now: Instant) -> bool {
+        self.deadlines.first().is_some_and(|&(deadline, _)| deadline <= now)
     }
 
     /// Whether the lease was still held.
@@ -122,12 +154,13 @@ impl Locks {
         if let Some(lease) = self.leases.get_mut(&id) {
             self.deadlines.remove(&(lease.deadline, id));
             lease.deadline = now + lease.duration;
+
             self.deadlines.insert((lease.deadline, id));
         }
     }
 
     pub fn expire(&mut self, now: Instant) {
-        while self.deadlines.first().is_some_and(|&(deadline, _)| deadline <= now)
+        while self.has_due(now)
             && let Some((_, id)) = self.deadlines.pop_first()
             && let Some(lease) = self.leases.remove(&id)
         {
@@ -148,7 +181,8 @@ impl Locks {
         let id = request.lease;
         let last = self.leases.get(&id).map(|lease| lease.last).or_else(|| self.receipts.get(id));
         let is_alive = self.renew(id, now);
-        match last.filter(|_| !request.is_test) {
+        // A claim is safe to repeat or to lose, so its requests are not numbered.
+        match last.filter(|_| !request.is_test && !is_claim(request.ino)) {
             Some(last) if request.sequence == last.sequence => return Ok(last.reply),
             Some(Receipt { sequence, .. }) if request.sequence < sequence => {
                 refuse!("request {} of the lease came after request {sequence}", request.sequence)
@@ -188,9 +222,9 @@ impl Locks {
         let growth = request.wanted.len().saturating_sub(held.map_or(0, LockSet::len));
         let is_release = || held.is_some_and(|held| held.covers(&request.wanted));
         let total = self.lock_count + growth;
-        if growth > 0 && total > MAX_VOLUME_LOCKS && (total > 2 * MAX_VOLUME_LOCKS || !is_release())
-        {
-            let limit = format!("a volume can have at most {MAX_VOLUME_LOCKS} locks at a time");
+        let most = self.max_locks;
+        if growth > 0 && total > most && (total > 2 * most || !is_release()) {
+            let limit = format!("a volume can have at most {most} locks at a time");
             return Err(CallError::TooLarge(limit));
         }
         Ok(())
@@ -201,7 +235,14 @@ impl Locks {
         let new_count = wanted.len();
         let old_count = self.replace(ino, id, wanted);
         let files = HashSet::new();
-        let fresh = Lease { duration, deadline: now, files, lock_count: 0, last };
+        let fresh = Lease {
+            renewals: self.moment.sequence << 24,
+            duration,
+            deadline: now,
+            files,
+            lock_count: 0,
+            last,
+        };
         let mut lease = self.leases.remove(&id).unwrap_or(fresh);
         self.deadlines.remove(&(lease.deadline, id));
         lease.lock_count = lease.lock_count + new_count - old_count;
@@ -226,7 +267,7 @@ impl Locks {
         let old_count = old.len();
         self.moment.sequence += 1;
         self.lock_count = self.lock_count + new.len() - old_count;
-        if !new.covers(&old) {
+        if !new.covers(&old) && !is_claim(ino) {
             self.history.record(self.moment.sequence, ino, lease, old);
         }
         if new.len() > 0 {
@@ -252,13 +293,23 @@ impl Locks {
         self.held_by_others(ino, lease).next().is_some()
     }
 
+    pub fn is_in_the_way(&self, ino: u64, wanted: &LockSet, lease: u64) -> bool {
+        self.held_by_others(ino, lease).any(|held| held.obstacle_to(wanted).is_some())
+    }
+
+    /// `since`, or if that is of an earlier incarnation, the start of this one.
+    pub fn no_earlier_than_start(&self, since: LockMoment) -> LockMoment {
+        let is_known = since.incarnation == self.moment.incarnation;
+        if is_known { since } else { LockMoment { sequence: 0, ..self.moment } }
+    }
+
     /// Renews `lease`, unless it is zero.
     pub fn report(&mut self, lease: u64, now: Instant) -> LockReport {
         let own_count = self.leases.get(&lease).map_or(0, |lease| lease.lock_count);
         let of_others = (self.lock_count - own_count <= MAX_LISTED_LOCKS).then(|| {
             let mut files = BTreeMap::<u64, Vec<Lock>>::new();
             for (&id, other) in self.leases.iter().filter(|&(&id, _)| id != lease) {
-                for &ino in &other.files {
+                for &ino in other.files.iter().filter(|ino| !is_claim(**ino)) {
                     let held = self.held.get(&(ino, id)).into_iter().flat_map(LockSet::iter);
                     files.entry(ino).or_default().extend(held);
                 }

@@ -41,6 +41,9 @@ pub struct Change {
     /// Only if it was resized.
     #[prost(uint64, tag = "9")]
     pub size_before: u64,
+    /// A restore changed the bytes of a SQLite schema cookie.
+    #[prost(bool, tag = "10")]
+    pub rewound: bool,
 }
 
 impl Change {
@@ -120,4 +123,22 @@ pub fn scan<B>(
         })?;
     }
     if outcome.is_none() && seen < last { Err(lost(seen)) } else { Ok(outcome) }
+}
+
+/// One commit's record, or with `is_whole` false only its start.
+pub fn read(
+    store: &dyn Store,
+    volume: VolumeId,
+    version: Version,
+    is_whole: bool,
+) -> StoreResult<(Summary, Vec<Change>)> {
+    let (mut summary, mut changes) = (None, Vec::new());
+    store.scan_log(volume, Version(version.0.saturating_sub(1)), version, &mut |_, page| {
+        let page: Page = decode("log page", page)?;
+        summary = summary.take().or(page.summary);
+        changes.extend(page.changes);
+        Ok(if is_whole { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
+    })?;
+    let lost = || StoreError::Damaged(format!("the log lacks version {}", version.0));
+    Ok((summary.ok_or_else(lost)?, changes))
 }

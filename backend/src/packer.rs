@@ -2,8 +2,8 @@
 
 use std::sync::{Arc, Mutex, PoisonError};
 
-use crate::limits::{MAX_SMALL_DATA_BYTES, PACK_BYTES};
-use crate::store::{BlobId, PackId, Span, Store, StoreResult, random};
+use crate::limits::MAX_SMALL_DATA_BYTES;
+use crate::store::{BlobId, PACK_BYTES, PackId, Span, Store, StoreResult, random};
 
 pub struct Packer {
     staged: Arc<Staged>,

@@ -14,7 +14,7 @@ use crate::chunk::{CHUNK_BYTES, chunks_of, clip};
 use crate::error::{CallError, refuse};
 use crate::limits::{MAX_LIST_ENTRIES, MAX_MAP_CHUNKS, MAX_MAP_RANGES, MAX_REPLY_BYTES};
 use crate::store::{StoreError, StoreResult};
-use crate::view::View;
+use crate::view::{View, chunk_key, inode_key};
 
 pub fn get_inode(view: View, request: GetInodeRequest) -> Result<GetInodeReply, CallError> {
     Ok(GetInodeReply { inode: view.inode(request.ino)? })
@@ -37,26 +37,49 @@ pub fn list(view: View, request: ListRequest) -> Result<ListReply, CallError> {
         0 => MAX_LIST_ENTRIES,
         asked => asked.min(MAX_LIST_ENTRIES),
     };
-    let mut reply_bytes = 0;
+    let mut names = Vec::new();
     view.scan_entries(request.directory, &request.after, |name, ino| {
-        if reply.entries.len() < max_entries {
-            let entry = entry(view, Bytes::copy_from_slice(name), ino, request.inline_file_bytes)?;
-            reply_bytes += prost::encoding::message::encoded_len(1, &entry);
-            if reply_bytes <= MAX_REPLY_BYTES {
-                reply.entries.push(entry);
-                // With every entry in hand, only removed names can follow.
-                let has_all = reply.entries.len() as u64 == total;
-                return Ok(if has_all {
-                    ControlFlow::Break(())
-                } else {
-                    ControlFlow::Continue(())
-                });
-            }
+        reply.reached_end = names.len() < max_entries;
+        if reply.reached_end {
+            names.push((Bytes::copy_from_slice(name), ino));
         }
-        reply.reached_end = false;
-        Ok(ControlFlow::Break(()))
+        // With every entry in hand, only removed names can follow.
+        let is_done = !reply.reached_end || names.len() as u64 == total;
+        Ok(if is_done { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
     })?;
+    expect_entries(view, &names, request.inline_file_bytes)?;
+    let mut reply_bytes = 0;
+    for (name, ino) in names {
+        let entry = entry(view, name, ino, request.inline_file_bytes)?;
+        reply_bytes += prost::encoding::message::encoded_len(1, &entry);
+        if reply_bytes > MAX_REPLY_BYTES {
+            reply.reached_end = false;
+            break;
+        }
+        reply.entries.push(entry);
+    }
     Ok(reply)
+}
+
+/// Spares a store that is far away a request for each entry.
+fn expect_entries(view: View, names: &[(Bytes, u64)], inline_file_bytes: u32) -> StoreResult<()> {
+    view.expect(names.iter().map(|(_, ino)| inode_key(*ino)));
+    if !view.store.is_shared() || inline_file_bytes == 0 {
+        return Ok(());
+    }
+    let (mut small, mut room_bytes) = (Vec::new(), MAX_REPLY_BYTES as u64);
+    for (_, ino) in names {
+        let size = view.linked_inode(*ino)?.data_bytes;
+        if (1..=room_bytes.min(inline_file_bytes.into())).contains(&size) {
+            room_bytes -= size;
+            small.push(*ino);
+        }
+    }
+    view.expect(small.iter().map(|ino| chunk_key(*ino, 0)));
+    // One that is damaged is left for its own read to report.
+    let pieces = small.iter().flat_map(|ino| view.chunk(*ino, 0)).flat_map(|chunk| chunk.pieces);
+    view.store.expect_blobs(view.volume, &pieces.map(|piece| piece.span).collect::<Vec<_>>());
+    Ok(())
 }
 
 fn entry(view: View, name: Bytes, ino: u64, inline_file_bytes: u32) -> StoreResult<Entry> {
@@ -106,18 +129,22 @@ pub fn read(view: View, request: ReadRequest) -> Result<ReadReply, CallError> {
 }
 
 fn extents(view: View, ino: u64, range: Range<u64>) -> StoreResult<Vec<Extent>> {
-    let mut extents = Vec::new();
+    let (mut offsets, mut spans) = (Vec::new(), Vec::new());
     if !range.is_empty() {
         view.scan_chunks(ino, chunks_of(&range), |number, chunk| {
             for piece in chunk.pieces.iter().filter_map(|piece| piece.within(clip(&range, number)))
             {
-                let offset = number * CHUNK_BYTES + u64::from(piece.at);
-                extents.push(Extent { offset, data: view.read(piece.span)? });
+                offsets.push(number * CHUNK_BYTES + u64::from(piece.at));
+                spans.push(piece.span);
             }
             Ok(ControlFlow::Continue(()))
         })?;
     }
-    Ok(extents)
+    if spans.len() > 1 {
+        view.store.expect_blobs(view.volume, &spans);
+    }
+    let extent = |(offset, span)| Ok(Extent { offset, data: view.read(span)? });
+    offsets.into_iter().zip(spans).map(extent).collect()
 }
 
 pub fn map_data(view: View, request: MapDataRequest) -> Result<MapDataReply, CallError> {

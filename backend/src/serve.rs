@@ -1,40 +1,57 @@
-//! Accepts connections, serves gRPC on them, and shuts down within a bounded time.
+//! Serves gRPC on the listeners, looks after the store meanwhile, and shuts down within a bounded time.
 
+mod accept;
 mod connection;
 
-use std::io;
 use std::sync::Arc;
-use std::time::Duration;
 
 use faasfs_proto::limits::MAX_MESSAGE_BYTES;
 use faasfs_proto::wire::backend_server::BackendServer;
-use nix::sys::socket::{setsockopt, sockopt};
-use tokio::net::{TcpListener, TcpStream, UnixListener};
+use faasfs_proto::wire::control_server::ControlServer;
+use tokio::net::TcpListener;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 use tokio_stream::wrappers::ReceiverStream;
+use tonic::server::NamedService;
 use tonic::transport::Server;
+use tonic_health::ServingStatus;
+use tonic_health::server::{HealthReporter, health_reporter};
+use tower::Service as _;
 
 use crate::committer::Leader;
-use crate::limits::SHUTDOWN_GRACE;
+use crate::control::Control;
+use crate::limits::{DEFAULT_MAX_CONNECTIONS, SHUTDOWN_GRACE};
+use crate::maintenance::Maintenance;
+use crate::metrics::Metrics;
 use crate::service::Service;
-use crate::volume::Volumes;
-use connection::{Connection, Socket};
+use crate::volumes::Volumes;
+use accept::Acceptor;
+pub use accept::Listener;
+pub use connection::Counted;
 
 /// How much a client may send ahead of the backend's reading.
-const STREAM_WINDOW_BYTES: u32 = 4 << 20;
-const CONNECTION_WINDOW_BYTES: u32 = 8 << 20;
+const WINDOW_BYTES: u32 = 2 << 20;
 const FRAME_BYTES: u32 = 1 << 20;
 const MAX_CALLS_PER_CONNECTION: u32 = 256;
-/// Running out of descriptors passes, but not at once.
-const ACCEPT_RETRY: Duration = Duration::from_millis(100);
-const KEEPALIVE_IDLE_SECONDS: u32 = 60;
-const KEEPALIVE_INTERVAL_SECONDS: u32 = 10;
 
-pub enum Listener {
-    Tcp(TcpListener),
-    Unix(UnixListener),
+pub struct ServeOptions {
+    pub listeners: Vec<Listener>,
+    pub metrics: Option<TcpListener>,
+    pub max_connections: usize,
+    /// Whether to collect old versions and expire keys and workflows.
+    pub maintains: bool,
+}
+
+impl From<Vec<Listener>> for ServeOptions {
+    fn from(listeners: Vec<Listener>) -> ServeOptions {
+        ServeOptions {
+            listeners,
+            metrics: None,
+            max_connections: DEFAULT_MAX_CONNECTIONS,
+            maintains: true,
+        }
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -45,54 +62,70 @@ pub enum ServeError {
     Transport(#[from] tonic::transport::Error),
 }
 
-impl Listener {
-    async fn accept(&self) -> io::Result<Box<dyn Socket>> {
-        Ok(match self {
-            Listener::Tcp(listener) => Box::new(tune(listener.accept().await?.0)?),
-            Listener::Unix(listener) => Box::new(listener.accept().await?.0),
-        })
-    }
-}
-
-/// The kernel's keep-alive finds a vanished peer, but spares one that is only frozen.
-fn tune(stream: TcpStream) -> io::Result<TcpStream> {
-    stream.set_nodelay(true)?;
-    setsockopt(&stream, sockopt::KeepAlive, &true)?;
-    setsockopt(&stream, sockopt::TcpKeepIdle, &KEEPALIVE_IDLE_SECONDS)?;
-    setsockopt(&stream, sockopt::TcpKeepInterval, &KEEPALIVE_INTERVAL_SECONDS)?;
-    Ok(stream)
-}
-
 pub async fn serve(
     volumes: &Arc<Volumes>,
     connections: &watch::Sender<usize>,
-    listeners: Vec<Listener>,
+    options: ServeOptions,
     shutdown: impl Future<Output = ()> + Send,
 ) -> Result<(), ServeError> {
-    if listeners.is_empty() {
+    if options.listeners.is_empty() {
         return Err(ServeError::NoListener);
     }
     // Dropping the sender, however this function ends, cuts the connections that remain.
     let (serving, still_serving) = watch::channel(());
-    let (accepted, incoming) = mpsc::channel(1);
-    let mut acceptors = JoinSet::new();
-    for listener in listeners {
-        let (count, serving) = (connections.clone(), still_serving.clone());
-        acceptors.spawn(accept_all(listener, count, serving, accepted.clone()));
-    }
-
     let (stop, mut is_stopping) = watch::channel(false);
-    let leader = Leader::new(connections.subscribe());
-    let service = Service { volumes: volumes.clone(), leader, is_stopping: is_stopping.clone() };
-    let service = BackendServer::new(service)
+    let (accepted, incoming) = mpsc::channel(1);
+    let (is_healthy, health) = watch::channel(true);
+    let (reporter, mut health_service) = health_reporter();
+    let mut chores = JoinSet::new();
+    let max_connections = options.max_connections;
+    let acceptor =
+        Acceptor { count: connections.clone(), max_connections, serving: still_serving, accepted };
+    for listener in options.listeners {
+        chores.spawn(acceptor.clone().run(listener));
+    }
+    if let Some(listener) = options.metrics {
+        let metrics = Metrics {
+            volumes: volumes.clone(),
+            connections: connections.subscribe(),
+            is_healthy: health.clone(),
+        };
+        chores.spawn(metrics.serve(listener));
+    }
+    if options.maintains {
+        let (volumes, connections, is_stopping) =
+            (volumes.clone(), connections.clone(), is_stopping.clone());
+        chores.spawn(Maintenance { volumes, connections, is_stopping, is_healthy }.run());
+    }
+    set_health(&reporter, true).await;
+    chores.spawn(follow_health(reporter.clone(), health));
+
+    let service = Arc::new(Service {
+        volumes: volumes.clone(),
+        gate: Default::default(),
+        admission: Default::default(),
+        leader: Leader::new(connections.subscribe()),
+        is_stopping: is_stopping.clone(),
+    });
+    let mut control = ControlServer::new(Control(service.clone()));
+    let mut backend = BackendServer::from_arc(service)
         .max_decoding_message_size(MAX_MESSAGE_BYTES)
         .max_encoding_message_size(MAX_MESSAGE_BYTES);
+    // Each of them is always ready, and answers a method that it lacks.
+    let route =
+        tower::service_fn(move |request: hyper::Request<tonic::body::Body>| {
+            match request.uri().path().split('/').nth(1) {
+                Some(ControlServer::<Control>::NAME) => control.call(request),
+                Some("grpc.health.v1.Health") => health_service.call(request),
+                _ => backend.call(request),
+            }
+        });
     let server = Server::builder()
-        .initial_stream_window_size(STREAM_WINDOW_BYTES)
-        .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+        .initial_stream_window_size(WINDOW_BYTES)
+        .initial_connection_window_size(WINDOW_BYTES)
         .max_frame_size(FRAME_BYTES)
         .max_concurrent_streams(MAX_CALLS_PER_CONNECTION)
-        .serve_with_incoming_shutdown(service, ReceiverStream::new(incoming), async {
+        .serve_with_incoming_shutdown(route, ReceiverStream::new(incoming), async {
             let _ = is_stopping.changed().await;
         });
     let mut server = Box::pin(server);
@@ -101,8 +134,8 @@ pub async fn serve(
         () = shutdown => stop.send_replace(true),
     };
     volumes.end_priorities();
-
-    acceptors.shutdown().await;
+    chores.shutdown().await;
+    set_health(&reporter, false).await;
     let finish = async {
         server.await?;
         volumes.commits_finished().await;
@@ -116,24 +149,17 @@ pub async fn serve(
     result
 }
 
-async fn accept_all(
-    listener: Listener,
-    count: watch::Sender<usize>,
-    serving: watch::Receiver<()>,
-    accepted: mpsc::Sender<io::Result<Connection>>,
-) {
-    loop {
-        match listener.accept().await {
-            Ok(socket) => {
-                let connection = Connection::new(socket, count.clone(), serving.clone());
-                if accepted.send(Ok(connection)).await.is_err() {
-                    return;
-                }
-            }
-            Err(error) => {
-                tracing::warn!("cannot accept a connection: {error}");
-                sleep(ACCEPT_RETRY).await;
-            }
-        }
+async fn set_health(reporter: &HealthReporter, is_healthy: bool) {
+    let status = if is_healthy { ServingStatus::Serving } else { ServingStatus::NotServing };
+    for service in ["", BackendServer::<Service>::NAME] {
+        reporter.set_service_status(service, status).await;
+    }
+}
+
+async fn follow_health(reporter: HealthReporter, mut health: watch::Receiver<bool>) {
+    let mut is_healthy = true;
+    while health.wait_for(|now| *now != is_healthy).await.is_ok() {
+        is_healthy = !is_healthy;
+        set_health(&reporter, is_healthy).await;
     }
 }

@@ -1,39 +1,37 @@
-//! The gRPC service: finds each call's volume, counts the call, and keeps blocking work off
-//! connections' threads.
+//! The gRPC service for instances: finds each call's volume, checks the caller's right, counts the
+//! call, and keeps blocking work off connections' threads.
+
+mod begin;
+mod commit;
 
 use std::sync::Arc;
 
-use faasfs_proto::wire::commit_reply::Outcome;
-use faasfs_proto::wire::conflict::Kind;
-use faasfs_proto::wire::{
-    BeginReply, BeginRequest, CommitPart, CommitReply, GetInodeReply, GetInodeRequest,
-    GetStatsReply, GetStatsRequest, ListReply, ListRequest, LookupReply, LookupRequest,
-    MapDataReply, MapDataRequest, Priority, ReadReply, ReadRequest, ReleasePriorityReply,
-    ReleasePriorityRequest, RenewLeaseReply, RenewLeaseRequest, ResolveReply, ResolveRequest,
-    SetLocksReply, SetLocksRequest, Snapshot, backend_server,
-};
-use faasfs_proto::{PROTOCOL_VERSION, Version};
+use faasfs_proto::Version;
+use faasfs_proto::wire::*;
 use prost::Message;
 use tokio::sync::watch;
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::apply::Rejection;
-use crate::catch_up::{OwnCommit, catch_up};
-use crate::committer::{self, Decision, Job, Leader, submit};
-use crate::error::CallError;
-use crate::store::Fate;
-use crate::turn::Turn;
-use crate::validate::conflict;
+use crate::access::{Caller, Gate, Right};
+use crate::commit::Admission;
+use crate::committer::{self, Leader};
+use crate::error::{CallError, CallResult, refuse};
+use crate::paths::Paths;
 use crate::view::View;
-use crate::volume::{Volume, Volumes};
-use crate::{commit, reads};
+use crate::volume::Volume;
+use crate::volumes::Volumes;
+use crate::{keys, line, reads};
 
-type Reply<T> = Result<Response<T>, Status>;
+pub use commit::bar;
+
+pub type Reply<T> = Result<Response<T>, Status>;
 
 pub struct Service {
     pub volumes: Arc<Volumes>,
+    pub gate: Gate,
+    pub admission: Admission,
     pub leader: Leader,
-    /// Once it is true, no priority is waited for or kept.
+    /// Once it is true, nothing is waited for that could take long.
     pub is_stopping: watch::Receiver<bool>,
 }
 
@@ -42,18 +40,27 @@ fn reply<T: Message>(volume: &Volume, message: T) -> Reply<T> {
     Ok(Response::new(message))
 }
 
-fn undecided() -> Status {
-    CallError::Interrupted("the committer gave no answer for the id".into()).into()
-}
-
 impl Service {
-    async fn volume_at(
+    pub async fn allow(&self, caller: &Caller, volume: &str, needed: Right) -> CallResult<Right> {
+        self.gate.allow(&self.volumes, caller, volume, needed).await
+    }
+
+    pub async fn stopping(&self) {
+        let _ = self.is_stopping.clone().wait_for(|&is_stopping| is_stopping).await;
+    }
+
+    async fn volume_at<R: Message>(
         &self,
-        snapshot: &Option<Snapshot>,
-        request: &impl Message,
-    ) -> Result<(Arc<Volume>, Version), CallError> {
-        let (volume, version) = self.volumes.at(snapshot.as_ref()).await?;
-        volume.stats.count_request(request.encoded_len());
+        request: &Request<R>,
+        snapshot: fn(&R) -> &Option<Snapshot>,
+        needed: Right,
+    ) -> CallResult<(Arc<Volume>, Version)> {
+        let Some(snapshot) = snapshot(request.get_ref()) else {
+            refuse!("the request names no snapshot")
+        };
+        self.allow(&Caller::of(request), &snapshot.volume, needed).await?;
+        let (volume, version) = self.volumes.at(snapshot).await?;
+        volume.stats.count_request(request.get_ref().encoded_len());
         Ok((volume, version))
     }
 
@@ -61,54 +68,22 @@ impl Service {
         &self,
         request: Request<R>,
         snapshot: fn(&R) -> &Option<Snapshot>,
-        read: fn(View, R) -> Result<T, CallError>,
+        read: fn(View, R) -> CallResult<T>,
     ) -> Reply<T> {
+        let (volume, version) = self.volume_at(&request, snapshot, Right::Read).await?;
+        Caller::of(&request).peer.hold_too(&volume, version);
         let request = request.into_inner();
-        let (volume, version) = self.volume_at(snapshot(&request), &request).await?;
-        let read = move || reply(&volume, read(volume.view(version), request)?);
-        tokio::task::spawn_blocking(read).await.map_err(CallError::from)?
-    }
-
-    async fn wait_for_turn(
-        &self,
-        volume: &Arc<Volume>,
-        priority: Option<Priority>,
-        lease: u64,
-    ) -> Result<Option<Turn>, CallError> {
-        let Some(priority) = priority else { return Ok(None) };
-        volume.committer.renew(lease);
-        let mut is_stopping = self.is_stopping.clone();
-        let turn = tokio::select! {
-            turn = Turn::wait_for(volume, priority, lease) => turn?,
-            _ = is_stopping.wait_for(|&is_stopping| is_stopping) => None,
-        };
-        Ok(turn.filter(|_| !*self.is_stopping.borrow()))
+        let read = move |volume: &Volume| volume.read_at(version, |view| read(view, request));
+        reply(&volume, volume.work(read).await?)
     }
 }
 
 #[tonic::async_trait]
 impl backend_server::Backend for Service {
     async fn begin(&self, request: Request<BeginRequest>) -> Reply<BeginReply> {
-        let request_bytes = request.get_ref().encoded_len();
-        let BeginRequest { protocol_version, volume, cached, push, lease, priority } =
-            request.into_inner();
-        if !(1..=PROTOCOL_VERSION).contains(&protocol_version) {
-            Err(CallError::Mismatch(format!(
-                "the client speaks protocol version {protocol_version}, \
-                 but this backend speaks versions up to {PROTOCOL_VERSION}"
-            )))?;
-        }
-        let volume = self.volumes.get_or_create(&volume).await?;
-        volume.stats.count_request(request_bytes);
-        volume.stats.begins.add(1);
-        let cached = volume.cached_version(cached)?;
-        let turn = self.wait_for_turn(&volume, priority, lease).await?;
-        let moment = committer::moment(&volume, lease);
-        let caught_up = catch_up(volume.clone(), cached, moment, push, None).await?;
-        if let Some(turn) = turn {
-            turn.hold();
-        }
-        reply(&volume, caught_up)
+        let (volume, begun) =
+            self.begin_transaction(&Caller::of(&request), request.into_inner()).await?;
+        reply(&volume, begun)
     }
 
     async fn get_inode(&self, request: Request<GetInodeRequest>) -> Reply<GetInodeReply> {
@@ -132,76 +107,80 @@ impl backend_server::Backend for Service {
     }
 
     async fn commit(&self, request: Request<Streaming<CommitPart>>) -> Reply<CommitReply> {
-        let (volume, mut commit) = commit::receive(&self.volumes, request.into_inner()).await?;
-        let (cached, lease, push) = (commit.snapshot, commit.lease, commit.catch_up.clone());
-        let appended_to = std::mem::take(&mut commit.appended_to);
-        let at_head = || push.is_some().then(|| committer::moment(&volume, lease));
-        let mut own = None;
-        let job = Job::Commit(Box::new(commit));
-        let (outcome, moment) = match submit(&volume, job, self.leader.try_lead().await).await {
-            Ok(Decision::Made(version, moment)) => {
-                own = Some(OwnCommit { version, appended_to });
-                (Outcome::Committed(version.0), moment.map(|moment| *moment))
-            }
-            // The locks of that version's moment are no longer known.
-            Ok(Decision::Known(Fate::Committed(version))) => (Outcome::Committed(version.0), None),
-            Ok(Decision::Valid(version)) => (Outcome::Committed(version.0), at_head()),
-            Ok(Decision::Known(Fate::Barred)) => {
-                (Outcome::Conflict(conflict(Kind::Barred, 0, Version(0))), at_head())
-            }
-            Err(Rejection::Conflict(conflict)) => (Outcome::Conflict(conflict), at_head()),
-            Err(Rejection::Error(error)) => Err(error)?,
-            Ok(Decision::Deferred(_)) => Err(undecided())?,
-        };
-        volume.stats.conflicts.add(matches!(outcome, Outcome::Conflict(_)).into());
-        let caught_up = match moment {
-            // A failure here must not hide the outcome.
-            Some(moment) => (catch_up(volume.clone(), Some(cached), moment, push, own).await)
-                .inspect_err(|error| tracing::error!("{error}"))
-                .ok(),
-            None => None,
-        };
-        reply(&volume, CommitReply { outcome: Some(outcome), caught_up })
+        Ok(Response::new(self.take_commit(&Caller::of(&request), request.into_inner()).await?))
     }
 
     async fn resolve(&self, request: Request<ResolveRequest>) -> Reply<ResolveReply> {
-        let request = request.into_inner();
-        let (volume, _) = self.volume_at(&request.snapshot, &request).await?;
-        let job = Job::Resolve(commit::parse_id(&request.id)?);
-        let committed = match submit(&volume, job, None).await {
-            Ok(Decision::Known(Fate::Committed(version))) => Some(version.0),
-            Ok(Decision::Known(Fate::Barred)) => None,
-            Err(Rejection::Error(error)) => Err(error)?,
-            _ => Err(undecided())?,
-        };
+        let (volume, committed) =
+            self.resolve_id(&Caller::of(&request), request.into_inner()).await?;
         reply(&volume, ResolveReply { committed })
     }
 
     async fn set_locks(&self, request: Request<SetLocksRequest>) -> Reply<SetLocksReply> {
-        let request = request.into_inner();
-        let (volume, _) = self.volume_at(&request.snapshot, &request).await?;
-        reply(&volume, committer::set_locks(&volume, request.try_into()?).await?)
+        let SetLocksRequest { wanted, test, .. } = request.get_ref();
+        let is_exclusive = wanted.iter().flat_map(|file| &file.locks).any(|lock| lock.exclusive);
+        let needed = if is_exclusive && !test { Right::Write } else { Right::Read };
+        let (volume, _) = self.volume_at(&request, |request| &request.snapshot, needed).await?;
+        reply(&volume, committer::set_locks(&volume, request.into_inner().try_into()?).await?)
     }
 
     async fn renew_lease(&self, request: Request<RenewLeaseRequest>) -> Reply<RenewLeaseReply> {
-        let request = request.into_inner();
-        let (volume, _) = self.volume_at(&request.snapshot, &request).await?;
-        reply(&volume, RenewLeaseReply { lease_lost: !volume.committer.renew(request.lease) })
+        let (volume, _) =
+            self.volume_at(&request, |request| &request.snapshot, Right::Read).await?;
+        let is_held = committer::renew(&volume, request.get_ref().lease).await?;
+        reply(&volume, RenewLeaseReply { lease_lost: !is_held })
     }
 
     async fn release_priority(
         &self,
         request: Request<ReleasePriorityRequest>,
     ) -> Reply<ReleasePriorityReply> {
-        let request = request.into_inner();
-        let (volume, _) = self.volume_at(&request.snapshot, &request).await?;
-        committer::with_priorities(&volume, |line| line.release(request.priority));
+        let (volume, _) =
+            self.volume_at(&request, |request| &request.snapshot, Right::Read).await?;
+        let id = request.get_ref().priority;
+        match volume.store.is_shared() {
+            true => line::leave(&volume, id).await?,
+            false => committer::with_priorities(&volume, |line| line.release(id)),
+        }
         reply(&volume, ReleasePriorityReply {})
     }
 
+    async fn read_output(&self, request: Request<ReadOutputRequest>) -> Reply<ReadOutputReply> {
+        let (volume, _) =
+            self.volume_at(&request, |request| &request.snapshot, Right::Read).await?;
+        let request = request.into_inner();
+        crate::commit::check_key(&request.key)?;
+        let output = volume.work(move |volume| keys::read_output(volume, &request)).await?;
+        reply(&volume, ReadOutputReply { output })
+    }
+
+    async fn report(&self, request: Request<ReportRequest>) -> Reply<ReportReply> {
+        let ReportRequest { volume, tally } = request.get_ref();
+        self.allow(&Caller::of(&request), volume, Right::Read).await?;
+        self.volumes.if_loaded(volume).inspect(|volume| volume.stats.add_tally(*tally));
+        Ok(Response::new(ReportReply {}))
+    }
+
     async fn get_stats(&self, request: Request<GetStatsRequest>) -> Reply<GetStatsReply> {
-        let volume = self.volumes.if_loaded(&request.get_ref().volume);
-        Ok(Response::new(volume.map(|volume| volume.stats.report()).unwrap_or_default()))
+        let name = &request.get_ref().volume;
+        self.allow(&Caller::of(&request), name, Right::Read).await?;
+        let Some(volume) = self.volumes.if_loaded(name) else {
+            return Ok(Response::new(Default::default()));
+        };
+        let report = |volume: &Volume| {
+            let mut paths = Paths::new(volume.view(volume.newest()));
+            let mut report = volume.stats.report();
+            for ((ino, name), conflicts) in volume.stats.most_contended() {
+                let path = if name.is_empty() {
+                    paths.any_of(ino)?
+                } else {
+                    paths.of_entry(ino, &name)?
+                };
+                report.contended.push(Contended { path, conflicts });
+            }
+            Ok::<_, CallError>(report)
+        };
+        Ok(Response::new(volume.work(report).await?))
     }
 }
 

@@ -11,6 +11,7 @@ use tokio::time::timeout;
 use crate::committer::with_priorities;
 use crate::error::{CallError, refuse};
 use crate::limits::{MAX_PRIORITY_LOCK_WAIT, MAX_PRIORITY_WAIT};
+use crate::line;
 use crate::priorities::Ticket;
 use crate::volume::Volume;
 
@@ -38,6 +39,10 @@ impl Turn {
         }
         if !(1..=MAX_PRIORITY_MS).contains(&duration_ms) {
             refuse!("a priority lasts 1 to {MAX_PRIORITY_MS} ms, not {duration_ms}");
+        }
+        if volume.store.is_shared() {
+            let priority = Priority { id, inodes, duration_ms };
+            return line::wait_for_front(volume, priority, lease).await.map(|()| None);
         }
         let inodes = inodes.into_iter().collect();
         let claim = with_priorities(volume, |line| line.claim(id, lease, inodes));

@@ -1,217 +1,290 @@
-//! The volumes that this backend has been asked about, and what it remembers of each: the durable
-//! head, the root, and the window. The store has all of it too.
+//! What a backend remembers of one volume: the durable head, the root, and the window. The store
+//! has all of it too.
 
-use std::collections::HashMap;
+mod follow;
+mod holds;
+
+use std::ops::ControlFlow;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use faasfs_proto::limits::{MAX_VOLUME_NAME_BYTES, is_valid_volume_name};
-use faasfs_proto::wire::{Inode, Snapshot, Time};
-use faasfs_proto::{FileKind, Ino, Version};
-use prost::Message;
+use faasfs_proto::wire::{Inode, Snapshot, Usage};
+use faasfs_proto::{Ino, Version};
+use tokio::sync::watch;
 use tokio::task::spawn_blocking;
 
-use crate::committer::{Committer, with_priorities};
-use crate::error::{CallError, refuse};
+use crate::committer::Committer;
+use crate::error::{CallError, CallResult};
+use crate::inbox::Inboxes;
 use crate::locks::Locks;
-use crate::priorities::Priorities;
+use crate::settings::Settings;
+use crate::state::VolumeState;
 use crate::stats::Stats;
-use crate::store::{Head, Rows, Store, StoreResult, VolumeId, VolumeRecord, random};
-use crate::view::{View, inode_key};
+use crate::store::{Head, Store, StoreError, StoreResult, Table, VolumeId, VolumeRecord, decode};
+use crate::view::View;
+use crate::volumes::new_history;
 use crate::window::{Recent, Window};
-
-pub struct Volumes {
-    store: Arc<dyn Store>,
-    loaded: Mutex<HashMap<String, Arc<Volume>>>,
-}
-
-impl Volumes {
-    pub fn new(store: Arc<dyn Store>) -> Volumes {
-        Volumes { store, loaded: Mutex::default() }
-    }
-
-    fn loaded(&self) -> MutexGuard<'_, HashMap<String, Arc<Volume>>> {
-        self.loaded.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    pub async fn get_or_create(&self, name: &str) -> Result<Arc<Volume>, CallError> {
-        self.get(name, |store, name| Ok(create(store, name)?)).await
-    }
-
-    /// The volume and the version that a snapshot names, provided that this store made it.
-    pub async fn at(
-        &self,
-        snapshot: Option<&Snapshot>,
-    ) -> Result<(Arc<Volume>, Version), CallError> {
-        let Some(snapshot) = snapshot else { refuse!("the request names no snapshot") };
-        let unknown = |_: &dyn Store, name: &str| {
-            Err(CallError::Mismatch(format!("this store has no volume {name:?}")))
-        };
-        let volume = self.get(&snapshot.volume, unknown).await?;
-        if snapshot.history != volume.history {
-            return Err(CallError::Mismatch(format!(
-                "the snapshot is of history {:016x}, but volume {:?} now has history {:016x}",
-                snapshot.history, volume.name, volume.history
-            )));
-        }
-        volume.check_reached(Version(snapshot.version))?;
-        Ok((volume, Version(snapshot.version)))
-    }
-
-    async fn get(
-        &self,
-        name: &str,
-        if_missing: fn(&dyn Store, &str) -> Result<VolumeRecord, CallError>,
-    ) -> Result<Arc<Volume>, CallError> {
-        if let Some(volume) = self.if_loaded(name) {
-            return Ok(volume);
-        }
-        if !is_valid_volume_name(name) {
-            refuse!(
-                "a volume name is 1 to {MAX_VOLUME_NAME_BYTES} bytes, none a control character"
-            );
-        }
-        let (store, name) = (self.store.clone(), name.to_owned());
-        let load = move || {
-            let found = store.find_volume(&name)?;
-            let record = found.map_or_else(|| if_missing(&*store, &name), Ok)?;
-            Ok::<_, CallError>(Volume::load(store, name, record)?)
-        };
-        let volume = spawn_blocking(load).await??;
-        Ok(self.loaded().entry(volume.name.clone()).or_insert_with(|| Arc::new(volume)).clone())
-    }
-
-    pub fn if_loaded(&self, name: &str) -> Option<Arc<Volume>> {
-        self.loaded().get(name).cloned()
-    }
-
-    /// Lets the commits that they hold up go ahead.
-    pub fn end_priorities(&self) {
-        let volumes: Vec<_> = self.loaded().values().cloned().collect();
-        volumes.iter().for_each(|volume| with_priorities(volume, Priorities::end_all));
-    }
-
-    pub async fn commits_finished(&self) {
-        let volumes: Vec<_> = self.loaded().values().cloned().collect();
-        for volume in volumes {
-            volume.committer.idle().await;
-        }
-    }
-}
-
-pub fn create(store: &dyn Store, name: &str) -> StoreResult<VolumeRecord> {
-    let now = Some(Time::now());
-    let root = Inode {
-        ino: Ino::ROOT.0,
-        mode: FileKind::Directory as u32 | 0o755,
-        nlink: 2,
-        parent: Ino::ROOT.0,
-        atime: now,
-        mtime: now,
-        ctime: now,
-        btime: now,
-        ..Inode::default()
-    };
-    let rows = Rows::from([(inode_key(root.ino), Some(root.encode_to_vec().into()))]);
-    store.create_volume(name, u64::from_be_bytes(random()?).max(1), rows)
-}
+use crate::workflow::Origin;
+pub use holds::Hold;
 
 pub struct Volume {
     pub store: Arc<dyn Store>,
     pub id: VolumeId,
+    pub record: VolumeRecord,
+    /// Only a workflow's volume has one.
+    pub origin: Option<Origin>,
     pub committer: Committer,
-    pub stats: Stats,
-    name: String,
-    history: u64,
+    pub stats: Arc<Stats>,
+    pub inboxes: Inboxes,
+    pub shared_settings: Arc<Mutex<Settings>>,
+    holds: holds::Holds,
+    refreshes: follow::Refreshes,
+    is_superseded: AtomicBool,
+    /// Told of each new version.
+    moved: watch::Sender<()>,
     published: Mutex<Published>,
 }
 
-/// Only the committer changes this, and only to what is durable.
+/// A durable head, and what its state means.
+#[derive(Clone)]
+pub struct Tip {
+    pub head: Head,
+    pub state: VolumeState,
+    pub root: Inode,
+}
+
 struct Published {
-    head: Head,
-    root: Inode,
+    tip: Arc<Tip>,
     window: Window,
 }
 
-impl Published {
-    fn load(store: &dyn Store, volume: VolumeId) -> StoreResult<Published> {
-        let head = store.head(volume)?;
+impl Tip {
+    fn load(store: &dyn Store, volume: VolumeId, head: Head) -> StoreResult<Tip> {
         let root =
             View { store, volume, at: head.version, pending: &[] }.linked_inode(Ino::ROOT.0)?;
-        Ok(Published { head, root, window: Window::default() })
+        let mut state: VolumeState = decode("volume state", &head.state)?;
+        if head.state.is_empty() {
+            state.usage = count_usage(store, volume, head.version)?;
+        }
+        Ok(Tip { head, state, root })
     }
 }
 
+/// From the inodes themselves.
+pub fn count_usage(store: &dyn Store, volume: VolumeId, at: Version) -> StoreResult<Usage> {
+    let (mut usage, mut counted) = (Usage::default(), 0);
+    store.scan_versions(volume, &mut |key, row| {
+        if key.table != Table::Inodes {
+            return Ok(ControlFlow::Break(()));
+        }
+        if row.version <= at
+            && std::mem::replace(&mut counted, key.ino) != key.ino
+            && let Some(value) = row.value
+        {
+            usage.bytes += decode::<Inode>("inode", &value)?.quota_bytes();
+            usage.inodes += 1;
+        }
+        Ok(ControlFlow::Continue(()))
+    })?;
+    Ok(usage)
+}
+
 impl Volume {
-    pub fn load(store: Arc<dyn Store>, name: String, record: VolumeRecord) -> StoreResult<Volume> {
-        let VolumeRecord { id, history } = record;
-        let published = Mutex::new(Published::load(&*store, id)?);
-        let committer = Committer::new(Locks::new(u64::from_be_bytes(random()?).max(1)));
-        Ok(Volume { store, id, committer, stats: Stats::default(), name, history, published })
+    /// Blocks.
+    pub fn load(
+        store: Arc<dyn Store>,
+        record: VolumeRecord,
+        shared_settings: Arc<Mutex<Settings>>,
+        origin: Option<Origin>,
+    ) -> StoreResult<Volume> {
+        let id = record.id;
+        let tip = Arc::new(Tip::load(&*store, id, store.head(id)?)?);
+        let locks = match store.is_shared() {
+            true => Locks::shared(id.history).adopt(tip.state.locks.as_ref())?,
+            false => Locks::new(new_history()?),
+        };
+        Ok(Volume {
+            committer: Committer::new(locks, store.is_shared()),
+            stats: origin.as_ref().map(|origin| origin.base.stats.clone()).unwrap_or_default(),
+            inboxes: Inboxes::default(),
+            holds: Default::default(),
+            refreshes: Default::default(),
+            is_superseded: false.into(),
+            moved: watch::Sender::new(()),
+            published: Mutex::new(Published { tip, window: Window::default() }),
+            store,
+            id,
+            record,
+            origin,
+            shared_settings,
+        })
     }
 
     fn published(&self) -> MutexGuard<'_, Published> {
         self.published.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn head(&self) -> Head {
-        self.published().head
+    pub fn settings(&self) -> Settings {
+        *self.shared_settings.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// The head's version and its root.
-    pub fn newest(&self) -> (Version, Inode) {
-        let published = self.published();
-        (published.head.version, published.root.clone())
+    /// What its users call it.
+    pub fn name(&self) -> &str {
+        self.origin.as_ref().map_or(&self.record.name, |origin| origin.base.name())
+    }
+
+    pub fn tip(&self) -> Arc<Tip> {
+        self.published().tip.clone()
+    }
+
+    pub fn newest(&self) -> Version {
+        self.published().tip.head.version
     }
 
     pub fn view(&self, at: Version) -> View<'_> {
         View { store: &*self.store, volume: self.id, at, pending: &[] }
     }
 
-    pub fn recent_since(&self, version: Version) -> Vec<Arc<Recent>> {
-        self.published().window.since(version)
+    /// Those of the commits in `(after, last]` that are in memory. If any are, the last is.
+    pub fn recent(&self, after: Version, last: Version) -> Vec<Arc<Recent>> {
+        let mut recent = self.published().window.since(after);
+        recent.truncate(recent.partition_point(|commit| commit.version <= last));
+        recent
     }
 
-    pub fn publish(&self, head: Head, commits: Vec<Arc<Recent>>) {
-        self.stats.commits.add(commits.len());
-        let mut published = self.published();
-        published.head = head;
-        // `commits` outlives the lock, so that freeing a huge one holds up no reader.
-        for commit in &commits {
-            if let Some(root) = commit.inode(Ino::ROOT.0) {
-                published.root = root.clone();
+    /// Moves to a durable head, unless it has been passed. `commits` lead up to it, from any version.
+    pub fn publish(&self, tip: Tip, commits: &[Arc<Recent>], locks: Option<Locks>) {
+        // A snapshot and its locks are of one moment.
+        self.committer.with_locks(|current| {
+            let mut published = self.published();
+            let old = published.tip.head.clone();
+            if tip.head.appends <= old.appends {
+                return;
             }
-            published.window.push(commit.clone());
+            let new = &commits[commits.partition_point(|commit| commit.version <= old.version)..];
+            if old.version.0 + new.len() as u64 != tip.head.version.0 {
+                published.window = Window::default();
+            }
+            new.iter().for_each(|commit| published.window.push(commit.clone()));
+            published.tip = Arc::new(tip);
+            if let Some(locks) = locks {
+                *current = locks;
+            }
+        });
+        self.moved.send_replace(());
+    }
+
+    pub fn is_superseded(&self) -> bool {
+        self.is_superseded.load(SeqCst)
+            || self.origin.as_ref().is_some_and(|origin| origin.base.is_superseded())
+    }
+
+    /// The next request for its name finds what the store has now.
+    pub fn supersede(&self) {
+        self.is_superseded.store(true, SeqCst);
+        self.moved.send_replace(());
+    }
+
+    pub fn noting<T>(&self, result: StoreResult<T>) -> StoreResult<T> {
+        if let Err(StoreError::Superseded) = result {
+            self.supersede();
         }
+        result
     }
 
-    /// Catches up with what another backend has appended.
-    pub fn reload(&self) -> StoreResult<()> {
-        let current = Published::load(&*self.store, self.id)?;
-        *self.published() = current;
-        Ok(())
+    /// Runs blocking work.
+    pub async fn work<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Volume) -> CallResult<T> + Send + 'static,
+    ) -> CallResult<T> {
+        let volume = self.clone();
+        let result = spawn_blocking(move || work(&volume)).await?;
+        if let Err(CallError::Store(StoreError::Superseded)) = result {
+            self.supersede();
+        }
+        result
     }
 
-    fn check_reached(&self, Version(version): Version) -> Result<(), CallError> {
-        let Version(head) = self.head().version;
+    /// Blocks. Collection does not wait for readers, so what was read only counts if the version
+    /// is still there afterwards.
+    pub fn read_at<T>(
+        &self,
+        version: Version,
+        read: impl FnOnce(View) -> CallResult<T>,
+    ) -> CallResult<T> {
+        self.check_has(version)?;
+        let result = read(self.view(version));
+        if let Err(CallError::Store(StoreError::Damaged(_) | StoreError::Collected(_))) = result {
+            self.refresh()?;
+        }
+        self.check_has(version).and(result)
+    }
+
+    pub fn check_has(&self, version: Version) -> CallResult<()> {
+        let tip = self.tip();
+        if self.is_superseded() {
+            return Err(StoreError::Superseded.into());
+        }
+        self.check_reached(version)?;
+        if !tip.head.has(version) {
+            return Err(CallError::Gone(format!(
+                "version {} of volume {:?} has been collected: the oldest is {}",
+                version.0,
+                self.name(),
+                tip.head.horizon.0
+            )));
+        }
+        self.origin.as_ref().map_or(Ok(()), |origin| origin.base.check_has(origin.version))
+    }
+
+    fn check_reached(&self, Version(version): Version) -> CallResult<()> {
+        let Version(head) = self.newest();
         if version > head {
-            return Err(CallError::Mismatch(format!(
-                "volume {:?} has no version {version}: its newest is {head}",
-                self.name
+            let name = self.name();
+            return Err(CallError::Gone(format!(
+                "volume {name:?} has no version {version}: its newest is {head}"
             )));
         }
         Ok(())
     }
 
     pub fn snapshot(&self, version: Version) -> Snapshot {
-        Snapshot { volume: self.name.clone(), history: self.history, version: version.0 }
+        let workflow = self.origin.as_ref().map(|origin| origin.id.0.to_vec().into());
+        Snapshot {
+            volume: self.name().into(),
+            history: self.id.history,
+            version: version.0,
+            workflow: workflow.unwrap_or_default(),
+        }
+    }
+
+    /// The last version that `history` has in common with this one, if it is this or an ancestor.
+    pub fn shared_with(&self, history: u64) -> Option<Version> {
+        let own = (self.id.history, Version(u64::MAX));
+        let mut known = self.record.ancestors.iter().chain([&own]);
+        known.find(|(other, _)| *other == history).map(|(_, last)| *last)
+    }
+
+    /// A snapshot's version, if that is of this history. It may have been collected.
+    pub fn version_of(&self, snapshot: &Snapshot) -> CallResult<Version> {
+        let version = Version(snapshot.version);
+        if self.shared_with(snapshot.history).is_none_or(|last| version > last) {
+            return Err(CallError::Gone(format!(
+                "the snapshot is of history {:016x}, but volume {:?} now has history {:016x}",
+                snapshot.history,
+                self.name(),
+                self.id.history
+            )));
+        }
+        self.check_reached(version).map(|()| version)
     }
 
     /// The version of a cache, unless it is of another volume or history.
-    pub fn cached_version(&self, cached: Option<Snapshot>) -> Result<Option<Version>, CallError> {
-        let cached = cached
-            .filter(|cached| cached.history == self.history && cached.volume == self.name)
-            .map(|cached| Version(cached.version));
-        cached.map_or(Ok(()), |cached| self.check_reached(cached))?;
-        Ok(cached)
+    pub fn cached_version(&self, cached: Option<Snapshot>) -> CallResult<Option<Version>> {
+        match cached.filter(|cached| cached.volume == self.name()) {
+            // Only a store that was put back from a copy is behind its own history.
+            Some(cached) if cached.history == self.id.history => self.version_of(&cached).map(Some),
+            cached => Ok(cached.and_then(|cached| self.version_of(&cached).ok())),
+        }
     }
 }

@@ -12,10 +12,12 @@ use crate::log::Change;
 
 pub struct Recent {
     pub version: Version,
-    /// One for each inode, in order of their numbers.
+    /// In order of their inodes.
     pub changes: Vec<Change>,
     /// The changed inodes that were not deleted, in the same order.
     inodes: Vec<Inode>,
+    /// Whether a cache can be brought to exactly this version from the window's inodes.
+    pub has_its_tree: bool,
     bytes: usize,
 }
 
@@ -28,7 +30,7 @@ impl Recent {
             size_of::<Inode>() + inode.encoded_len() + inode.xattrs.len() * RECORD_OVERHEAD_BYTES
         };
         let bytes = changes.iter().map(of_change).chain(inodes.iter().map(of_inode)).sum();
-        Recent { version, changes, inodes, bytes }
+        Recent { version, changes, inodes, has_its_tree: true, bytes }
     }
 
     /// An inode as this commit left it, if it changed it and did not delete it.

@@ -64,10 +64,15 @@ pub fn examine(options: &InstanceOptions) -> Result<Status, Failure> {
                 false => report.skip("backend", "the store")?,
             }
         }
-        Source::Backends(_) => report.check(
+        Source::Postgres(_) => report.check(
+            "store",
+            instance::backend(options).and_then(|dial| backend(dial, &options.volume.name)),
+            "Correct --store or the PG variables, and see that the database exists.",
+        )?,
+        Source::Backends(..) => report.check(
             "backend",
-            instance::backend(options).and_then(|dial| backend(&*dial, &options.volume.name)),
-            "Start `faasfs serve --listen ADDR` there, or correct --backend or FAASFS_BACKEND.",
+            instance::backend(options).and_then(|dial| backend(dial, &options.volume.name)),
+            "Start `faasfs serve --listen ADDR` there, or correct --backend, --token or --tls-ca.",
         )?,
     };
     Ok(if report.is_healthy { Status::SUCCESS } else { Status::FAILED })
@@ -173,10 +178,6 @@ impl Dial for NoBackend {
     }
 }
 
-fn holds_a_store(path: &Path) -> bool {
-    ["FORMAT", "data"].iter().any(|name| path.join(name).exists())
-}
-
 /// The store's folder, or the one in which it would be created.
 fn nearest_existing(path: &Path) -> &Path {
     path.ancestors().find(|ancestor| ancestor.symlink_metadata().is_ok()).unwrap_or(path)
@@ -188,26 +189,24 @@ fn store(options: &InstanceOptions, path: &Path) -> Result<String, Failure> {
     let usable =
         access(&folder.join("."), AccessFlags::R_OK | AccessFlags::W_OK | AccessFlags::X_OK);
     usable.map_err(io::Error::from).context(folder.display())?;
-    let state = if holds_a_store(path) { "" } else { " will be created on first use" };
+    let state = if crate::store::exists(path) { "" } else { " will be created on first use" };
     Ok(format!("{}{state}", path.display()))
 }
 
 /// A store that does not exist yet is tried out in a folder beside it. Its backend exits when that
 /// is deleted.
 fn backend_of_store(path: &Path, volume: &str) -> Result<String, Failure> {
-    if holds_a_store(path) {
-        return backend(&OnDemand::new(path.into()), volume);
+    if crate::store::exists(path) {
+        return backend(Arc::new(OnDemand::new(path.into())), volume);
     }
     let trial =
         tempfile::Builder::new().prefix(".faasfs-doctor-").tempdir_in(nearest_existing(path));
     let trial = trial.context("cannot create a trial store")?;
-    backend(&OnDemand::new(trial.path().into()), volume)?;
+    backend(Arc::new(OnDemand::new(trial.path().into())), volume)?;
     trial.close().context("cannot delete the trial store")?;
     Ok("one starts and answers on a trial store".into())
 }
 
-fn backend(dial: &dyn Dial, volume: &str) -> Result<String, Failure> {
-    let answered = dial.dial().and_then(|socket| stats::ask(socket, volume));
-    answered.context(format_args!("cannot reach {}", dial.describe()))?;
-    Ok(format!("{} answers", dial.describe()))
+fn backend(dial: Arc<dyn Dial>, volume: &str) -> Result<String, Failure> {
+    stats::ask(dial.clone(), None, volume).map(|_| format!("{} answers", dial.describe()))
 }

@@ -18,8 +18,21 @@ pub fn own_binary() -> Command {
 
 /// CMD by way of `faasfs exec`.
 pub fn under_library(program: &OsStr, arguments: &[OsString], mount: &Path) -> Command {
+    marking_failure(program, arguments, mount, None)
+}
+
+/// The same. If CMD cannot be started, which its status alone does not prove, `mark` is created.
+pub fn marking_failure(
+    program: &OsStr,
+    arguments: &[OsString],
+    mount: &Path,
+    mark: Option<&Path>,
+) -> Command {
     let mut command = own_binary();
     command.arg("exec");
+    if let Some(mark) = mark {
+        command.arg("--failure-mark").arg(mark);
+    }
     if let Some(directory) = hidden_working_directory(mount) {
         command.current_dir("/").arg("--directory").arg(directory);
     }

@@ -1,6 +1,7 @@
 //! Turning options into a local server in this process.
 
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::sync::Arc;
 use std::{env, io};
 
@@ -8,23 +9,37 @@ use faasfs_local_server::{Behaviour, Config, Dial, Notice};
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::unistd::close;
 
-use crate::args::{InstanceOptions, Source, resolve_existing};
-use crate::backends::Backends;
+use crate::args::{InstanceOptions, Source, VolumeOptions, resolve_existing};
+use crate::backends;
 use crate::status::{Failure, say};
-use crate::store::OnDemand;
 
 pub fn backend(options: &InstanceOptions) -> Result<Arc<dyn Dial>, Failure> {
-    Ok(match &options.volume.source {
+    match &options.volume.source {
         Source::Store(store) if store.starts_with(&options.mount) => {
-            return Err(Failure::new(format_args!(
+            Err(Failure::new(format_args!(
                 "the store {} is inside the mount {}; move one of them",
                 store.display(),
                 options.mount.display()
-            )));
+            )))
         }
-        Source::Store(store) => Arc::new(OnDemand::new(store.clone())),
-        Source::Backends(addresses) => Arc::new(Backends(addresses.clone())),
-    })
+        _ => Ok(backends::of(&options.volume)),
+    }
+}
+
+/// So that `faasfs log` and the like, run by CMD, are about the volume that CMD sees.
+pub fn pass_on_volume(volume: &VolumeOptions, command: &mut Command) {
+    command
+        .env("FAASFS_VOLUME", &volume.name)
+        .env_remove("FAASFS_STORE")
+        .env_remove("FAASFS_BACKEND");
+    match &volume.source {
+        Source::Store(path) => command.env("FAASFS_STORE", path),
+        Source::Postgres(url) => command.env("FAASFS_STORE", url),
+        Source::Backends(addresses, _) => command.env(
+            "FAASFS_BACKEND",
+            addresses.iter().map(ToString::to_string).collect::<Vec<_>>().join(","),
+        ),
+    };
 }
 
 /// Call this before starting any thread. `label` is what the history will say ran.
@@ -48,6 +63,10 @@ pub fn configure(options: &InstanceOptions, backend: Arc<dyn Dial>, label: Vec<u
             cache_policy: options.cache_policy,
             validate_times: options.validate_times,
             lease: options.lease,
+            read_only: options.read_only,
+            at: options.at.clone(),
+            dry_run: options.dry_run,
+            overrides_permissions: options.overrides_permissions,
             notify: Box::new(notify),
         },
     }

@@ -1,5 +1,6 @@
 //! The `faasfs` command: arguments, process supervision, and the backend's life cycle.
 
+mod admin;
 mod args;
 mod backends;
 mod control;
@@ -9,6 +10,8 @@ mod exec;
 mod instance;
 mod lambda;
 mod library;
+mod listing;
+mod remote;
 mod run;
 mod serve;
 mod stats;
@@ -18,7 +21,7 @@ mod sys;
 mod transfer;
 mod tree;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 use args::{Arguments, Subcommand};
 use status::{Failure, Status};
@@ -59,6 +62,17 @@ fn dispatch(subcommand: Subcommand) -> Result<Status, Failure> {
             library::refuse_if_preloaded("doctor")?;
             doctor::examine(&flags.resolve(true)?)
         }
+        Subcommand::Consume(flags) => {
+            library::refuse_if_preloaded("consume")?;
+            let (run, inbox) = flags.resolve()?;
+            run::consume::consume(run, inbox)
+        }
+        Subcommand::Admin(command) => admin::run(command),
+        Subcommand::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut visible_command(), "faasfs", &mut script);
+            status::print(script).map(|()| Status::SUCCESS)
+        }
         Subcommand::Lambda(flags) => lambda::run(flags),
         Subcommand::Transfer(command) => transfer::run(command),
         Subcommand::Probe { path } => doctor::probe(&path),
@@ -67,8 +81,17 @@ fn dispatch(subcommand: Subcommand) -> Result<Status, Failure> {
         Subcommand::Abort => control::send("abort"),
         Subcommand::Stats(flags) => stats::show(flags.volume.resolve()?, flags.json),
         Subcommand::OnDemandBackend { store } => serve::on_demand(&store).map(|()| Status::SUCCESS),
-        Subcommand::Exec { directory, program, arguments } => {
-            Err(exec::replace_self(directory.as_deref(), &program, &arguments))
+        Subcommand::Exec { directory, failure_mark, program, arguments } => {
+            let failure = exec::replace_self(directory.as_deref(), &program, &arguments);
+            let _ = failure_mark.map(std::fs::File::create);
+            Err(failure)
         }
     }
+}
+
+/// Completions would offer the hidden subcommands too.
+fn visible_command() -> clap::Command {
+    let all = Arguments::command();
+    let visible = all.get_subcommands().filter(|command| !command.is_hide_set());
+    clap::Command::new("faasfs").version(env!("CARGO_PKG_VERSION")).subcommands(visible.cloned())
 }

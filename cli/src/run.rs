@@ -3,6 +3,7 @@
 
 pub mod background;
 pub mod backoff;
+pub mod consume;
 pub mod guard;
 mod input;
 mod output;
@@ -11,19 +12,23 @@ mod spool;
 mod supervise;
 
 use std::ffi::OsStr;
+use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileTypeExt;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{fs, iter};
 
-use faasfs_local_server::{Attempt, Instance, Outcome, Straggler};
+use faasfs_local_server::{Attempt, Begun, Dial, Instance, Outcome, Straggler};
+use faasfs_proto::wire::PathChange;
 use nix::sys::signal::{SigSet, Signal};
 use nix::unistd::Pid;
 
 use crate::args::RunOptions;
 use crate::status::{Context, Failure, Status, say};
-use crate::{exec, instance, library, sys, tree};
+use crate::{exec, instance, library, listing, sys, tree};
+use consume::Delivery;
 use guard::Guard;
 use input::Input;
 use output::Output;
@@ -34,6 +39,14 @@ use supervise::{End, supervise};
 const MAX_NAMED_STRAGGLERS: usize = 10;
 
 pub fn run(options: RunOptions) -> Result<Status, Failure> {
+    let input = Input::new(&options).context("cannot prepare standard input")?;
+    let (mut run, mut instance, _) = start(options, input)?;
+    let result = run.until_settled(&mut instance);
+    drop(instance);
+    run.finish(result)
+}
+
+fn start(options: RunOptions, input: Input) -> Result<(Run, Instance, Arc<dyn Dial>), Failure> {
     let aftermath = instance::aftermath(&options.instance);
     let timeout = options.timeout.map(|after| Timeout { after, aftermath });
     let signals = Signals::take_over(timeout).context("cannot handle signals")?;
@@ -45,23 +58,23 @@ pub fn run(options: RunOptions) -> Result<Status, Failure> {
     let words = iter::once(&options.program).chain(&options.arguments);
     let label = words.map(|word| word.as_bytes()).collect::<Vec<_>>().join(&b' ');
     let label = options.label.clone().unwrap_or(label);
-    let config =
-        instance::configure(&options.instance, instance::backend(&options.instance)?, label);
+    let backend = instance::backend(&options.instance)?;
+    let config = instance::configure(&options.instance, backend.clone(), label);
     let library = library::unpack(&options.instance.mount)?;
-    let mut instance =
+    let instance =
         signals.interruptible(|| Instance::start(config), |stop| stop.conclude(None))??;
 
-    let mut run = Run {
-        input: Input::new(&options).context("cannot prepare standard input")?,
+    let run = Run {
+        input,
+        delivery: None,
+        was_stopped: false,
         output: Output::new(&options),
         guard: Guard::new(&options.instance.mount),
         signals,
         library,
         options,
     };
-    let result = run.until_settled(&mut instance);
-    drop(instance);
-    run.finish(result)
+    Ok((run, instance, backend))
 }
 
 struct Run {
@@ -71,6 +84,10 @@ struct Run {
     input: Input,
     output: Output,
     guard: Guard,
+    /// For a consumer, the message that CMD is to handle.
+    delivery: Option<Delivery>,
+    /// Whether the last attempt was cut short from outside.
+    was_stopped: bool,
 }
 
 enum Verdict {
@@ -87,10 +104,11 @@ impl Run {
         let mut retries = 0;
         loop {
             let started = Instant::now();
-            let (cause, has_priority) = match self.attempt(instance.attempt()?)? {
-                Verdict::Settled(status) => return Ok(status),
-                Verdict::Conflict { cause, has_priority } => (cause, has_priority),
-            };
+            let (cause, has_priority) =
+                match self.attempt(instance.attempt_on(self.options.terms.clone())?)? {
+                    Verdict::Settled(status) => return Ok(status),
+                    Verdict::Conflict { cause, has_priority } => (cause, has_priority),
+                };
             if let Some(reason) = self.reason_not_to_retry(retries) {
                 let aftermath = instance::aftermath(&self.options.instance);
                 let message = format_args!("conflict: {cause}; {aftermath}, {reason}");
@@ -100,7 +118,7 @@ impl Run {
                 let (retry, most) = (retries + 1, self.options.retries);
                 say(format_args!("conflict: {cause}; retry {retry} of {most}"));
             }
-            if retries == 0 && sys::can_read_from_terminal() {
+            if retries == 0 && self.delivery.is_none() && sys::can_read_from_terminal() {
                 say(
                     "after a conflict the command runs again; anything typed for it must be typed again",
                 );
@@ -112,6 +130,7 @@ impl Run {
             };
             if let Some(stop) = self.signals.sleep(pause).context("cannot wait")? {
                 tree::kill_all();
+                self.was_stopped = true;
                 return stop.conclude(None);
             }
             retries += 1;
@@ -130,6 +149,22 @@ impl Run {
     }
 
     fn attempt(&mut self, attempt: Attempt<'_>) -> Result<Verdict, Failure> {
+        let RunOptions { terms, instance, .. } = &self.options;
+        // Otherwise CMD starts while the snapshot is on its way.
+        if terms.key.is_some() || terms.workflow.is_some() || instance.at.is_some() {
+            let begun = self
+                .signals
+                .interruptible(|| attempt.await_begin(), |stop| stop.conclude(None))??;
+            if let Begun::Recorded(output) = begun {
+                return self.output.replace(&output).map(|()| Verdict::Settled(Status::SUCCESS));
+            }
+        }
+        if let Some(delivery) = &mut self.delivery {
+            let Some(message) = delivery.read(&attempt)? else {
+                return self.output.replace(&[]).map(|()| Verdict::Settled(Status::SUCCESS));
+            };
+            self.input = Input::File(Some(message));
+        }
         let end = self.start(&attempt).and_then(|child| {
             supervise(child, &attempt, &self.signals, &mut self.input, &mut self.output)
         });
@@ -140,12 +175,22 @@ impl Run {
         let aftermath = instance::aftermath(&self.options.instance);
         let end = self.guard.check(aftermath).and(end).and_then(|end| held.map(|()| end));
 
+        let mut output = Vec::new();
+        let end = end.and_then(|end| {
+            if let End::Exited(Status::SUCCESS) = end {
+                output = self.output.for_commit()?;
+                self.delivery.iter().try_for_each(|_| attempt.remove_message())?;
+            }
+            Ok(end)
+        });
+        self.was_stopped = matches!(end, Ok(End::Stopped(..) | End::Exited(Status::Interrupted)));
         let ended = match end {
-            Ok(End::Exited(Status::SUCCESS)) => attempt.commit(),
+            Ok(End::Exited(Status::SUCCESS)) => attempt.commit_with(output),
             Ok(End::Exited(Status::Code(_))) => attempt.fail(),
             _ => attempt.abort(),
         };
         warn_of(&ended.stragglers);
+        list_preview(&ended.preview);
         match (end?, ended.result?) {
             (End::Stopped(stop, status), _) => stop.conclude(status).map(Verdict::Settled),
             (End::Exited(_), Outcome::Conflict(cause)) => {
@@ -170,7 +215,12 @@ impl Run {
         let stdin = self.input.rewind().context("cannot replay standard input")?;
         let stdout = self.output.restart().context("cannot hold standard output")?;
         let RunOptions { program, arguments, instance, .. } = &self.options;
-        let mut command = exec::under_library(program, arguments, &instance.mount);
+        let mark = self.delivery.as_ref().map(|delivery| &*delivery.failure_mark);
+        let mut command = exec::marking_failure(program, arguments, &instance.mount, mark);
+        instance::pass_on_volume(&instance.volume, &mut command);
+        if let Some(delivery) = &self.delivery {
+            command.env("FAASFS_MESSAGE", OsStr::from_bytes(&delivery.name));
+        }
         if let Some(stdin) = stdin {
             command.stdin(stdin);
         }
@@ -184,7 +234,7 @@ impl Run {
     }
 
     fn finish(self, result: Result<Status, Failure>) -> Result<Status, Failure> {
-        let Run { signals, input, output, .. } = self;
+        let Run { signals, input, mut output, .. } = self;
         if let Err(error) = input.finish() {
             say(format_args!("warning: cannot consume the input that the command read: {error}"));
         }
@@ -220,6 +270,15 @@ fn named_pipe(argument: &OsStr) -> Option<&str> {
     let descriptor: i32 = path.rsplit('/').next()?.parse().ok()?;
     (descriptor > libc::STDERR_FILENO && fs::metadata(path).ok()?.file_type().is_fifo())
         .then_some(path)
+}
+
+/// On standard error, since standard output is CMD's.
+fn list_preview((changes, left_out): &(Vec<PathChange>, u64)) {
+    let _ = io::stderr()
+        .write_all(changes.iter().map(listing::change_line).collect::<String>().as_bytes());
+    if *left_out > 0 {
+        say(format_args!("and {left_out} more changes"));
+    }
 }
 
 fn warn_of(stragglers: &[Straggler]) {

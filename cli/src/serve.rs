@@ -9,7 +9,7 @@ use std::os::fd::AsFd;
 use std::path::Path;
 use std::time::Duration;
 
-use faasfs_backend::Backend;
+use faasfs_backend::{Backend, Settings};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::SigSet;
 use nix::sys::stat::{Mode, umask};
@@ -17,12 +17,16 @@ use nix::unistd::{dup2_stdout, setsid};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
 
-use crate::args::{self, ServeOptions};
+use crate::args::Location;
+use crate::args::serve::{self as args, ServeOptions};
 use crate::status::{Context, Failure, printable};
 use crate::store::{READY, Store, keep_trying};
 use crate::sys;
-use listeners::Bound;
+use listeners::{Bound, Endpoint};
 
 /// How often a backend checks that its folder and its socket are still there.
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
@@ -30,28 +34,89 @@ const WATCH_INTERVAL: Duration = Duration::from_millis(100);
 const HANDOVER_PATIENCE: Duration = Duration::from_secs(10);
 
 pub fn in_foreground(options: ServeOptions) -> Result<(), Failure> {
-    prepare_process();
-    let endpoints = listeners::resolve(&options.listen)?;
-    let unusable = format!("cannot use the store {}", options.store.display());
-    let store = Store::open_or_create(&options.store).context(&unusable)?;
+    prepare_process(options.log_level);
+    let endpoints = listeners::resolve(&options)?;
+    let path = match &options.store {
+        Location::Folder(path) => path,
+        Location::Postgres(url) => {
+            let unusable = format!("cannot use the store {}", faasfs_postgres::redacted(url));
+            let store = faasfs_postgres::open(url, options.blobs.as_deref()).context(&unusable)?;
+            let backend = Backend::on(store).context(&unusable)?;
+            return serve(&backend, Plan::of(&options, &backend, endpoints, None)?, None, || ());
+        }
+    };
+    let unusable = format!("cannot use the store {}", path.display());
+    let store = Store::open_or_create(path).context(&unusable)?;
     let Some((lock, _registration)) = take_over(&store).context(&unusable)? else {
         return Err(Failure::new(format_args!(
             "the store {} is in use by {}",
-            store.path().display(),
+            path.display(),
             store.describe_owner()
         )));
     };
-    let bound = listeners::bind(endpoints, &store)?;
-    serve(&store, &lock, bound, None, || ())
+    let backend = open(&store, &lock)?;
+    let plan = Plan::of(&options, &backend, endpoints, Some(&store))?;
+    serve(&backend, plan, Some(Folder { store: &store, lock: &lock, idle_time: None }), || ())
+}
+
+/// How to serve.
+struct Plan {
+    bound: Vec<Bound>,
+    metrics: Option<std::net::TcpListener>,
+    max_connections: usize,
+    settings: Settings<Option<Duration>>,
+}
+
+impl Plan {
+    fn of(
+        options: &ServeOptions,
+        backend: &Backend,
+        endpoints: Vec<Endpoint>,
+        store: Option<&Store>,
+    ) -> Result<Plan, Failure> {
+        if let Some(address) = endpoints.iter().find_map(Endpoint::beyond_loopback)
+            && !backend.has_tokens().map_err(Failure::new)?
+        {
+            return Err(Failure::new(format_args!(
+                "{}: beyond loopback, clients must have tokens, and the store has none; make one with `faasfs token create`",
+                listeners::refusal(address)
+            )));
+        }
+        Ok(Plan {
+            bound: listeners::bind(endpoints, store, options.tls.as_ref())?,
+            metrics: listeners::bind_metrics(options)?,
+            max_connections: options.max_connections,
+            settings: options.settings,
+        })
+    }
+}
+
+/// A store in a folder, which this process owns.
+#[derive(Clone, Copy)]
+struct Folder<'a> {
+    store: &'a Store,
+    lock: &'a File,
+    idle_time: Option<Duration>,
+}
+
+fn open(store: &Store, lock: &File) -> Result<Backend, Failure> {
+    // It is only for messages, and a full disk must not keep the store from being read.
+    if let Err(error) = Store::record_owner(lock) {
+        tracing::warn!("cannot write the store's lock: {error}");
+    }
+    Backend::open(store.path()).map_err(Failure::new)
 }
 
 /// The other half of [`crate::store::OnDemand`].
 pub fn on_demand(path: &Path) -> Result<(), Failure> {
     let served = detach().context("cannot detach the backend").and_then(|lock| {
-        prepare_process();
-        let idle_time = args::backend_idle_time()?;
+        prepare_process(Level::INFO);
+        let (idle_time, settings) =
+            (Some(args::backend_idle_time()?), args::settings([None, None, None])?);
         let store = Store::open_or_create(path).context(path.display())?;
-        serve(&store, &lock, Vec::new(), Some(idle_time), || answer_starter(READY))
+        let plan = Plan { bound: Vec::new(), metrics: None, max_connections: 0, settings };
+        let folder = Folder { store: &store, lock: &lock, idle_time };
+        serve(&open(&store, &lock)?, plan, Some(folder), || answer_starter(READY))
     });
     served.inspect_err(|failure| answer_starter(&failure.to_string()))
 }
@@ -73,15 +138,19 @@ fn answer_starter(answer: &str) {
     }
 }
 
-fn prepare_process() {
+fn prepare_process(log_level: Level) {
     umask(Mode::S_IRWXG | Mode::S_IRWXO);
     if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
         let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
     }
     tracing_subscriber::fmt()
         .with_writer(io::stderr)
+        .with_max_level(log_level)
         .with_target(false)
         .log_internal_errors(false)
+        .finish()
+        // The libraries' own debugging can include what was sent, and so tokens.
+        .with(Targets::new().with_default(Level::INFO).with_target("faasfs", Level::DEBUG))
         .init();
 }
 
@@ -99,39 +168,61 @@ fn take_over(store: &Store) -> io::Result<Option<(File, File)>> {
 }
 
 fn serve(
-    store: &Store,
-    lock: &File,
-    mut bound: Vec<Bound>,
-    idle_time: Option<Duration>,
+    backend: &Backend,
+    plan: Plan,
+    folder: Option<Folder>,
     announce_ready: impl FnOnce(),
 ) -> Result<(), Failure> {
-    Store::record_owner(lock).context("cannot write the store's lock")?;
-    let backend = Backend::open(store.path()).map_err(Failure::new)?;
+    let Plan { mut bound, metrics, max_connections, settings } = plan;
+    let Settings { retain, keep_keys, .. } =
+        backend.configure(settings).context("cannot store the settings")?;
+    let [retain, keep_keys] = [retain, keep_keys].map(humantime::format_duration);
+    tracing::info!("keeping old versions for {retain} and keys for {keep_keys}");
     let runtime = tokio::runtime::Runtime::new().context("cannot start the backend's threads")?;
-    runtime.block_on(async {
+    let served = runtime.block_on(async {
         let mut terminate = signal(SignalKind::terminate()).context("cannot handle SIGTERM")?;
         let mut interrupt = signal(SignalKind::interrupt()).context("cannot handle SIGINT")?;
-        bound.push(Bound::own_socket(store)?);
+        bound.extend(folder.map(|folder| Bound::own_socket(folder.store)).transpose()?);
         let listeners = bound.iter().map(Bound::listener).collect::<Result<_, _>>()?;
+        let metrics = metrics
+            .map(tokio::net::TcpListener::from_std)
+            .transpose()
+            .context("cannot serve metrics")?;
+        if let Some(Ok(address)) = metrics.as_ref().map(|listener| listener.local_addr()) {
+            tracing::info!("metrics at {address}/metrics");
+        }
         for socket in &bound {
             tracing::info!("listening on {}", printable(&socket.address().to_string()));
         }
         announce_ready();
-
-        let connections = backend.connections();
+        let unneeded = async {
+            let Some(Folder { store, lock, idle_time }) = folder else {
+                return std::future::pending().await;
+            };
+            tokio::select! {
+                () = idle(store, backend.connections(), idle_time) => "idle",
+                reason = displaced(store, lock, idle_time.is_some()) => reason,
+            }
+        };
         let stop = async {
             let reason = tokio::select! {
                 _ = terminate.recv() => "SIGTERM",
                 _ = interrupt.recv() => "SIGINT",
-                () = idle(store, connections, idle_time) => "idle",
-                reason = displaced(store, lock, idle_time.is_some()) => reason,
+                reason = unneeded => reason,
             };
             tracing::info!("stopping: {reason}");
-            let _ = store.withdraw_socket();
+            let _ = folder.map(|folder| folder.store.withdraw_socket());
             bound.clear();
         };
-        backend.serve(listeners, stop).await.map_err(Failure::new)
-    })
+        let options =
+            faasfs_backend::ServeOptions { listeners, metrics, max_connections, maintains: true };
+        backend.serve(options, stop).await.map_err(Failure::new)
+    });
+    // A call to a database that has gone would be waited for. A folder's must end before it is closed.
+    if folder.is_none() {
+        runtime.shutdown_background();
+    }
+    served
 }
 
 /// Ends, with the socket withdrawn, once nobody has used the store for `idle_time`.

@@ -15,6 +15,8 @@ pub enum Status {
 
 impl Status {
     pub const SUCCESS: Status = Status::Code(0);
+    /// The answer to a question is no: a check found damage, or an id has not committed.
+    pub const NO: Status = Status::Code(1);
     /// The only failure after which the transaction may have committed.
     pub const IN_DOUBT: Status = Status::Code(74);
     pub const CONFLICT: Status = Status::Code(75);
@@ -50,8 +52,12 @@ impl Status {
 
 #[derive(Debug)]
 pub struct Failure {
-    status: Status,
-    message: String,
+    pub status: Status,
+    pub message: String,
+    /// The backend was out of reach, and may come back.
+    pub is_passing: bool,
+    /// How the backend refused, if it did.
+    pub code: Option<tonic::Code>,
 }
 
 impl Failure {
@@ -60,7 +66,7 @@ impl Failure {
     }
 
     pub fn with_status(status: Status, message: impl Display) -> Failure {
-        Failure { status, message: message.to_string() }
+        Failure { status, message: message.to_string(), is_passing: false, code: None }
     }
 
     pub fn report(self) -> Status {
@@ -77,12 +83,15 @@ impl Display for Failure {
 
 impl From<faasfs_local_server::Error> for Failure {
     fn from(error: faasfs_local_server::Error) -> Failure {
-        match error {
-            faasfs_local_server::Error::OutcomeUnknown { .. } => {
-                Failure::with_status(Status::IN_DOUBT, error)
-            }
-            _ => Failure::new(error),
-        }
+        use faasfs_local_server::Error::{OutcomeUnknown, Unreachable};
+        let status =
+            if matches!(error, OutcomeUnknown { .. }) { Status::IN_DOUBT } else { Status::FAILED };
+        let is_passing = matches!(error, OutcomeUnknown { .. } | Unreachable { .. });
+        let advice = match &error {
+            OutcomeUnknown { id, .. } => format!("; `faasfs log --id {id}` will tell"),
+            _ => String::new(),
+        };
+        Failure { status, message: format!("{error}{advice}"), is_passing, code: None }
     }
 }
 
@@ -105,10 +114,15 @@ pub fn say(message: impl Display) {
 
 /// Prints a subcommand's result. A reader that has seen enough, as `head` does, is no error.
 pub fn print(text: impl AsRef<[u8]>) -> Result<(), Failure> {
+    print_more(text).map(drop)
+}
+
+/// The same, for a result that goes on. Returns whether it is still being read.
+pub fn print_more(text: impl AsRef<[u8]>) -> Result<bool, Failure> {
     let mut stdout = io::stdout();
     match stdout.write_all(text.as_ref()).and_then(|()| stdout.flush()) {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        written => written.context("cannot write standard output"),
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
+        written => written.map(|()| true).context("cannot write standard output"),
     }
 }
 
@@ -116,7 +130,10 @@ pub fn print(text: impl AsRef<[u8]>) -> Result<(), Failure> {
 pub fn printable(text: &str) -> String {
     let mut escaped = String::with_capacity(text.len());
     for character in text.chars() {
-        if character.is_control() {
+        // The rest break lines or reorder text.
+        if character.is_control()
+            || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+        {
             escaped.extend(character.escape_default());
         } else {
             escaped.push(character);

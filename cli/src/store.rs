@@ -172,6 +172,10 @@ impl Store {
     }
 }
 
+pub fn exists(path: &Path) -> bool {
+    ["FORMAT", "data"].iter().any(|name| path.join(name).exists())
+}
+
 /// Creates a private folder, and any parents, whose names survive a power cut.
 fn create_durably(path: &Path) -> io::Result<()> {
     let missing = path.ancestors().take_while(|ancestor| !ancestor.exists()).count();

@@ -65,6 +65,8 @@ pub struct Header {
     pub mapping_syncs: AtomicU32,
     /// The programs out of the preload's reach that have been warned of, by a hash.
     pub warned_of: [AtomicU64; 32],
+    /// The volume's quota in bytes or zero, the bytes that it uses, and its inodes.
+    pub space: [AtomicU64; 3],
 }
 
 impl Header {

@@ -3,29 +3,27 @@
 //! The runtime only runs inside a call, so a request costs no hand-over between threads and an
 //! idle instance does nothing at all. A connection that died meanwhile is simply made again.
 
-use std::io;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
+use faasfs_proto::cause;
 use faasfs_proto::limits::{COMMIT_ID_BYTES, MAX_MESSAGE_BYTES};
 use faasfs_proto::wire::backend_client::BackendClient;
 use faasfs_proto::wire::commit_reply::Outcome;
 use faasfs_proto::wire::{CommitHeader, CommitPart, CommitReply, ResolveRequest};
-use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::runtime::Runtime;
 use tokio::sync::{mpsc, watch};
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::transport::{Channel, Endpoint};
-use tonic::{Code, Response, Status};
+use tonic::{Response, Status};
 
-use crate::corked::Corked;
+use crate::connection::{Connection, connect, failure, is_definite_refusal, unreachable};
 use crate::dial::{Dial, Socket};
 use crate::error::{Error, HostResult, random};
 
-/// A backend that is silent for this long, pings included, counts as lost.
 const PING_INTERVAL: Duration = Duration::from_secs(1);
-const PING_TIMEOUT: Duration = Duration::from_secs(5);
+/// A connection that has been unused for longer may have been dropped on the way without a word,
+/// as happens to a frozen function's. Making another is quicker than finding out.
+const TRUSTED_IDLE_TIME: Duration = Duration::from_secs(30);
 /// How long to keep trying to reach a lost backend: for a read, and to learn a commit's outcome.
 const READ_PATIENCE: Duration = Duration::from_secs(2);
 const RESOLVE_PATIENCE: Duration = Duration::from_secs(10);
@@ -33,9 +31,8 @@ const BRIEF_PATIENCE: Duration = Duration::from_secs(1);
 const RECONNECT_PAUSE: Duration = Duration::from_millis(50);
 /// How often a commit that is known not to have arrived is sent.
 const COMMIT_TRIES: usize = 3;
-const WINDOW_BYTES: u32 = 4 << 20;
 
-type Stub = BackendClient<Channel>;
+pub type Stub = BackendClient<Connection>;
 
 /// Which waits for the backend should be given up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -48,9 +45,6 @@ pub enum Interrupt {
     Never,
 }
 
-trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
-
 pub struct Client {
     runtime: Runtime,
     backend: Arc<dyn Dial>,
@@ -58,6 +52,10 @@ pub struct Client {
     socket: Option<Socket>,
     stub: Option<Stub>,
     interrupt: watch::Receiver<Interrupt>,
+    /// By the wall clock, which also runs while the machine is frozen.
+    last_used: SystemTime,
+    /// Whether the backend has said, since this was cleared, that it no longer has a snapshot.
+    pub has_lost_snapshot: bool,
 }
 
 /// Takes the parts of a commit as they are produced.
@@ -76,12 +74,36 @@ impl Client {
         interrupt: watch::Receiver<Interrupt>,
     ) -> Result<Client, Error> {
         let socket = backend.dial().map_err(|cause| unreachable(&*backend, &cause))?;
-        let runtime = tokio::runtime::Builder::new_current_thread()
-            .enable_io()
-            .enable_time()
-            .build()
-            .when_trying_to("start the local server")?;
-        Ok(Client { runtime, backend, socket: Some(socket), stub: None, interrupt })
+        let runtime = new_runtime()?;
+        let (socket, last_used) = (Some(socket), SystemTime::now());
+        Ok(Client {
+            runtime,
+            backend,
+            socket,
+            stub: None,
+            interrupt,
+            last_used,
+            has_lost_snapshot: false,
+        })
+    }
+
+    /// The next call makes a new connection. Nothing is said on the old one, which a clone of this
+    /// process may share.
+    pub fn disconnect(&mut self) -> Result<(), Error> {
+        (self.socket, self.stub) = (None, None);
+        std::mem::replace(&mut self.runtime, new_runtime()?).shutdown_background();
+        Ok(())
+    }
+
+    pub fn disconnect_if_idle(&mut self) -> Result<(), Error> {
+        match self.last_used.elapsed() {
+            Ok(idle) if idle > TRUSTED_IDLE_TIME => self.disconnect(),
+            _ => Ok(()),
+        }
+    }
+
+    pub fn is_connected(&self) -> bool {
+        self.stub.is_some()
     }
 
     /// Makes a call that is safe to repeat.
@@ -91,15 +113,18 @@ impl Client {
         call: impl AsyncFn(&mut Stub) -> Result<Response<T>, Status>,
     ) -> Result<T, Error> {
         let patience = if ended_by == Interrupt::Never { RESOLVE_PATIENCE } else { READ_PATIENCE };
-        let mut first_failure = None;
+        let (mut first_failure, mut failures) = (None, 0);
         loop {
             let error = match self.try_once(ended_by, &call) {
                 Err(error @ Error::Unreachable { .. }) => error,
                 result => return result,
             };
+            failures += 1;
             match first_failure {
                 None => first_failure = Some(Instant::now()),
-                Some(since) if since.elapsed() > patience => return Err(error),
+                Some(since) if since.elapsed() > patience && failures >= self.backend.choices() => {
+                    return Err(error);
+                }
                 Some(_) => std::thread::sleep(RECONNECT_PAUSE),
             }
         }
@@ -155,15 +180,18 @@ impl Client {
             };
             if sent
                 && !header.validate_only
+                && !header.dry_run
                 && let Some(version) = self.resolve(&header)?
             {
                 return Ok(CommitReply {
                     outcome: Some(Outcome::Committed(version)),
-                    caught_up: None,
+                    ..CommitReply::default()
                 });
             }
             tries += 1;
-            if tries == COMMIT_TRIES || !matches!(error, Error::Unreachable { .. }) {
+            if tries >= COMMIT_TRIES.max(self.backend.choices())
+                || !matches!(error, Error::Unreachable { .. })
+            {
                 return Err(error);
             }
         }
@@ -173,10 +201,9 @@ impl Client {
         let request = ResolveRequest { snapshot: header.snapshot.clone(), id: header.id.clone() };
         match self.read(Interrupt::Never, async |stub| stub.resolve(request.clone()).await) {
             Ok(reply) => Ok(reply.committed),
-            Err(cause) => Err(Error::OutcomeUnknown {
-                id: header.id.iter().map(|byte| format!("{byte:02x}")).collect(),
-                cause: Box::new(cause),
-            }),
+            Err(cause) => {
+                Err(Error::OutcomeUnknown { id: hex::encode(&header.id), cause: Box::new(cause) })
+            }
         }
     }
 
@@ -189,21 +216,27 @@ impl Client {
         ended_by: Interrupt,
         call: impl AsyncFnOnce(&mut Stub) -> Result<Response<T>, Status>,
     ) -> Result<T, Error> {
-        let Client { runtime, backend, socket, stub, interrupt } = self;
+        let Client { runtime, backend, socket, stub, interrupt, last_used, has_lost_snapshot } =
+            self;
+        *last_used = SystemTime::now();
         let exchange = async {
             let connected = match stub {
                 Some(stub) => stub,
-                None => stub.insert(open_stub(backend, socket.take()).await?),
+                None => {
+                    let connection = connect(backend, socket.take(), PING_INTERVAL).await?;
+                    stub.insert(Stub::new(connection).max_decoding_message_size(MAX_MESSAGE_BYTES))
+                }
             };
             let status = match call(connected).await {
                 Ok(response) => return Ok(response.into_inner()),
                 Err(status) => status,
             };
-            if is_lost_connection(&status) {
+            *has_lost_snapshot |= cause::of(&status) == Some(cause::SNAPSHOT_GONE);
+            let error = failure(&**backend, &status);
+            if matches!(error, Error::Unreachable { .. }) {
                 *stub = None;
-                return Err(unreachable(&**backend, &status));
             }
-            Err(Error::Refused { backend: backend.describe(), cause: status.message().into() })
+            Err(error)
         };
         runtime.block_on(async {
             tokio::select! {
@@ -215,71 +248,7 @@ impl Client {
     }
 }
 
-async fn open_stub(backend: &Arc<dyn Dial>, socket: Option<Socket>) -> Result<Stub, Error> {
-    let connect = async {
-        let socket = match socket {
-            Some(socket) => socket,
-            None => {
-                let backend = backend.clone();
-                tokio::task::spawn_blocking(move || backend.dial()).await??
-            }
-        };
-        let mut stream = Some(Corked::new(into_stream(socket)?));
-        // One stream only: reconnecting is for `Client`, which knows what is safe to repeat.
-        let connector = tower::service_fn(move |_| {
-            std::future::ready(
-                stream.take().map(TokioIo::new).ok_or(io::Error::from(io::ErrorKind::NotConnected)),
-            )
-        });
-        Endpoint::from_static("http://faasfs")
-            .http2_keep_alive_interval(PING_INTERVAL)
-            .keep_alive_timeout(PING_TIMEOUT)
-            .initial_stream_window_size(WINDOW_BYTES)
-            .initial_connection_window_size(WINDOW_BYTES)
-            .max_frame_size(WINDOW_BYTES)
-            .connect_with_connector(connector)
-            .await
-            .map_err(io::Error::other)
-    };
-    let channel = connect.await.map_err(|cause| unreachable(&**backend, &cause))?;
-    Ok(BackendClient::new(channel).max_decoding_message_size(MAX_MESSAGE_BYTES))
-}
-
-fn into_stream(socket: Socket) -> io::Result<Box<dyn Stream>> {
-    Ok(match socket {
-        Socket::Tcp(stream) => {
-            stream.set_nodelay(true)?;
-            stream.set_nonblocking(true)?;
-            Box::new(tokio::net::TcpStream::from_std(stream)?)
-        }
-        Socket::Unix(stream) => {
-            stream.set_nonblocking(true)?;
-            Box::new(tokio::net::UnixStream::from_std(stream)?)
-        }
-    })
-}
-
-/// A status that the backend sent has no source; one made from a transport error has.
-fn is_lost_connection(status: &Status) -> bool {
-    std::error::Error::source(status).is_some()
-        || matches!(status.code(), Code::Unavailable | Code::Unknown | Code::Cancelled)
-}
-
-fn is_definite_refusal(status: &Status) -> bool {
-    !is_lost_connection(status)
-        && matches!(
-            status.code(),
-            Code::InvalidArgument | Code::FailedPrecondition | Code::ResourceExhausted
-        )
-}
-
-/// Reports the innermost cause: the layers above it only say "transport error".
-fn unreachable(backend: &dyn Dial, mut cause: &(dyn std::error::Error + 'static)) -> Error {
-    while let Some(source) = cause.source() {
-        cause = source;
-    }
-    let cause = cause
-        .downcast_ref::<Status>()
-        .map_or_else(|| cause.to_string(), |status| status.message().into());
-    Error::Unreachable { backend: backend.describe(), cause }
+fn new_runtime() -> Result<Runtime, Error> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().enable_time().build();
+    runtime.when_trying_to("start the local server")
 }

@@ -5,11 +5,15 @@ use std::net::{TcpStream, ToSocketAddrs};
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use faasfs_proto::Address;
 use nix::fcntl::{OFlag, open};
 use nix::sys::stat::Mode;
+use tokio_rustls::rustls::pki_types::pem::PemObject;
+use tokio_rustls::rustls::pki_types::{CertificateDer, ServerName};
+use tokio_rustls::rustls::{ClientConfig, RootCertStore};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// What fits in `sockaddr_un`, with the terminating NUL.
@@ -17,6 +21,8 @@ const SOCKET_PATH_BYTES: usize = 108;
 
 pub enum Socket {
     Tcp(TcpStream),
+    /// Before its handshake.
+    Tls(TcpStream, ServerName<'static>, Arc<ClientConfig>),
     Unix(UnixStream),
 }
 
@@ -25,18 +31,60 @@ pub trait Dial: Send + Sync + 'static {
     fn dial(&self) -> io::Result<Socket>;
     /// The backend's name in messages.
     fn describe(&self) -> String;
-}
 
-impl Dial for Address {
-    fn dial(&self) -> io::Result<Socket> {
-        match self {
-            Address::Unix(path) => connect_unix(path).map(Socket::Unix),
-            Address::Tcp(authority) => connect_tcp(authority).map(Socket::Tcp),
-        }
+    fn token(&self) -> Option<&str> {
+        None
     }
 
-    fn describe(&self) -> String {
-        format!("the backend at {self}")
+    /// How many backends there are to try.
+    fn choices(&self) -> usize {
+        1
+    }
+
+    /// The backend that was last dialled has failed, so any other should be tried first.
+    fn note_failure(&self) {}
+}
+
+/// The certificates that may vouch for a backend.
+#[derive(Clone)]
+pub struct Trust(Arc<ClientConfig>);
+
+impl Trust {
+    /// Those in `pem`, or else the system's.
+    pub fn new(pem: Option<&[u8]>) -> io::Result<Trust> {
+        let certificates = match pem {
+            Some(pem) => CertificateDer::pem_slice_iter(pem).flatten().collect(),
+            None => rustls_native_certs::load_native_certs().certs,
+        };
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(certificates);
+        if roots.is_empty() {
+            return Err(io::Error::other(match pem {
+                Some(_) => "it holds no PEM certificate",
+                None => "this system has no root certificates",
+            }));
+        }
+        let mut config =
+            ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
+        config.alpn_protocols = vec![b"h2".into()];
+        Ok(Trust(config.into()))
+    }
+}
+
+impl Socket {
+    /// `trust` is needed for TLS only.
+    pub fn to(address: &Address, trust: Option<&Trust>) -> io::Result<Socket> {
+        match address {
+            Address::Unix(path) => connect_unix(path).map(Socket::Unix),
+            Address::Tcp(authority) => connect_tcp(authority).map(Socket::Tcp),
+            Address::Tls(authority) => {
+                let trust = trust.ok_or_else(|| io::Error::other("no certificate is trusted"))?;
+                let host = authority.rsplit_once(':').map_or("", |(host, _)| host);
+                let name = ServerName::try_from(host.trim_matches(['[', ']']).to_owned());
+                let name = name.map_err(io::Error::other)?;
+                Ok(Socket::Tls(connect_tcp(authority)?, name, trust.0.clone()))
+            }
+        }
     }
 }
 

@@ -11,6 +11,12 @@ pub enum Error {
     Unreachable { backend: String, cause: String },
     #[error("{backend} refused: {cause}")]
     Refused { backend: String, cause: String },
+    #[error("{backend} refused: {cause}")]
+    NoRoom { backend: String, cause: String, errno: Errno },
+    #[error(
+        "nothing was committed, because the transaction was open for longer than the limit of {0:?}"
+    )]
+    TooOld(std::time::Duration),
     #[error("the outcome of commit {id} is unknown: {cause}")]
     OutcomeUnknown { id: String, cause: Box<Error> },
     #[error("cannot {action}: {cause}")]
@@ -27,10 +33,21 @@ pub enum Error {
     StorePastEnd(String),
     #[error("a program overwrote the memory that it shares with the local server")]
     DamagedMemory,
+    #[error("a program has been stopped in the middle of a call on the mount")]
+    ProgramStuck,
+    #[error("nothing was committed, because a call on the mount had failed: {0}")]
+    Doomed(String),
     #[error("the local server stopped unexpectedly")]
     ServerStopped,
     #[error("the transaction ended while waiting for the backend")]
     Interrupted,
+}
+
+impl Error {
+    /// What a program is told.
+    pub(crate) fn errno(&self) -> Errno {
+        if let Error::NoRoom { errno, .. } = self { *errno } else { Errno::EIO }
+    }
 }
 
 pub(crate) trait HostResult<T> {

@@ -11,6 +11,7 @@ mod conflicts;
 mod control;
 mod data;
 mod handles;
+mod hosting;
 mod known_names;
 mod leases;
 mod listing;
@@ -18,6 +19,7 @@ mod loading;
 mod lock_table;
 mod locks;
 mod mapping;
+mod messages;
 mod names;
 mod open;
 mod pages;
@@ -30,10 +32,13 @@ mod walk;
 mod windows;
 mod xattrs;
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use bytes::Bytes;
 use faasfs_ipc::{Answer, Call, DescriptionId, Request, Shared};
 use faasfs_proto::Ino;
+use faasfs_proto::wire::{PathChange, Recorded};
 use nix::errno::Errno;
 use rustc_hash::FxHashMap;
 
@@ -44,6 +49,7 @@ use self::known_names::KnownNames;
 use self::leases::Lease;
 use self::lock_table::LockTable;
 use self::mapping::Mappings;
+use self::messages::Message;
 use self::pages::Residents;
 use self::refresh::{Heat, Outdated};
 use self::sqlite::Sqlite;
@@ -52,9 +58,10 @@ pub use self::transaction::Ending;
 use self::transaction::{Scope, Transaction};
 use crate::error::{CallResult, Error, Fault};
 use crate::futex::Futex;
-use crate::instance::Outcome;
+use crate::instance::{Ended, Outcome};
 use crate::memory::SessionMemory;
 use crate::settings::Behaviour;
+use crate::terms::Terms;
 use crate::tree::Tree;
 
 /// What outlives a session.
@@ -75,6 +82,10 @@ impl Lasting {
             contention: Contentions::default(),
             heat: Heat::default(),
         }
+    }
+
+    pub fn report_tally(&mut self) {
+        self.tree.snapshot.report_tally();
     }
 }
 
@@ -102,6 +113,14 @@ pub struct Fs<'a> {
     mappings: Mappings,
     sqlite: Sqlite,
     stand_ins: StandIns,
+    /// The launcher begins and ends the transactions, and programs may not.
+    is_hosted: bool,
+    /// No real lock is granted until the next transaction.
+    is_resting: bool,
+    /// The key of the last begin, if it had committed, and what it stored.
+    recorded: Option<(Bytes, Recorded)>,
+    message: Option<Message>,
+    preview: (Vec<PathChange>, u64),
 }
 
 impl<'a> Fs<'a> {
@@ -128,12 +147,17 @@ impl<'a> Fs<'a> {
             mappings: Mappings::default(),
             sqlite: Sqlite::default(),
             stand_ins: StandIns::default(),
+            is_hosted: false,
+            is_resting: false,
+            recorded: None,
+            message: None,
+            preview: Default::default(),
         }
     }
 
-    pub fn open_session(&mut self) -> Result<(), Error> {
+    pub fn open_session(&mut self, terms: Terms) -> Result<(), Error> {
         self.tree.choose_inode_numbers()?;
-        if self.behaviour.autocommit { Ok(()) } else { Ok(self.begin(Scope::Session)?) }
+        if self.behaviour.autocommit { Ok(()) } else { Ok(self.begin_on(Scope::Session, terms)?) }
     }
 
     /// Ends whatever is open. The session's header must say already that it is closed.
@@ -161,8 +185,9 @@ impl<'a> Fs<'a> {
         outcome
     }
 
-    pub fn has_priority(&self) -> bool {
-        self.contention.shared.has_priority()
+    pub fn ended(&mut self, result: Result<Outcome, Error>) -> Ended {
+        let has_priority = self.contention.of(Scope::Explicit).has_priority();
+        Ended { has_priority, preview: std::mem::take(&mut self.preview), ..result.into() }
     }
 
     /// How long the server may sleep before [`Fs::tidy`] has work.
@@ -170,11 +195,19 @@ impl<'a> Fs<'a> {
         self.lease.patience()
     }
 
+    /// What `statfs` shows.
+    fn publish_space(&self) {
+        for (word, value) in self.shared.session.header.space.iter().zip(self.tree.space()) {
+            word.store(value, Relaxed);
+        }
+    }
+
     /// Serves a call in whatever transaction is open.
     fn call(&mut self, caller: &Caller, request: &Request, reply: &mut Vec<u8>) -> CallResult<u64> {
         let result = self.dispatch(caller, request, reply);
         self.take_arrivals();
         self.publish_edits()?;
+        self.publish_space();
         result
     }
 

@@ -1,15 +1,20 @@
 //! An instance and its attempts, as the program that launches them sees them.
 
+mod orders;
+
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
 use std::process::Command;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
-use crossbeam_channel::{Receiver, Sender, bounded};
+use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
 use faasfs_ipc::{Inherited, InstanceAddress};
 use faasfs_proto::limits::MAX_LABEL_BYTES;
+use faasfs_proto::wire::PathChange;
 use nix::sched::{CpuSet, sched_getaffinity};
 use nix::unistd::Pid;
 use tokio::sync::watch;
@@ -21,8 +26,12 @@ use crate::fs::Ending;
 use crate::futex::Futex;
 use crate::memory::{self, InstanceMemory, SessionMemory};
 use crate::mount::Mount;
-use crate::server::{self, Job};
+use crate::server::{self, Job, Order};
 use crate::settings::Config;
+use crate::terms::Terms;
+
+/// How long an instance that is ending waits for the backend to take its counts.
+const FAREWELL: Duration = Duration::from_millis(100);
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Outcome {
@@ -47,13 +56,24 @@ pub struct Ended {
     pub stragglers: Vec<Straggler>,
     /// Whether the next attempt will wait its turn at the backend, and so needs no back-off.
     pub has_priority: bool,
+    /// What a dry run would have changed, and how many more changes did not fit.
+    pub preview: (Vec<PathChange>, u64),
+}
+
+impl From<Result<Outcome, Error>> for Ended {
+    fn from(result: Result<Outcome, Error>) -> Ended {
+        Ended { result, stragglers: Vec::new(), has_priority: false, preview: Default::default() }
+    }
 }
 
 /// A local server, with a cache that stays warm from one attempt to the next.
 pub struct Instance {
     mount: Mount,
     memory: Arc<InstanceMemory>,
-    jobs: Sender<Job>,
+    /// `None` ends the server.
+    jobs: Sender<Option<Job>>,
+    /// Closes when it has ended.
+    finished: Receiver<()>,
     interrupt: watch::Sender<Interrupt>,
     autocommits: bool,
 }
@@ -67,18 +87,23 @@ impl Instance {
         let (interrupt, interrupted) = watch::channel(Interrupt::None);
         let client = Client::connect(config.backend.clone(), interrupted)?;
         let memory = Arc::new(InstanceMemory::create(config.page_bytes())?);
-        let (jobs, queue) = bounded(1);
+        let ((jobs, queue), (running, finished)) = (bounded(1), bounded(0));
         let (served, autocommits) = (mount.clone(), config.behaviour.autocommit);
         std::thread::Builder::new()
             .name("local-server".into())
-            .spawn(move || server::run(client, config, served, &queue))
+            .spawn(move || server::run(client, config, served, &queue, running))
             .when_trying_to("start the local server")?;
-        Ok(Instance { mount, memory, jobs, interrupt, autocommits })
+        Ok(Instance { mount, memory, jobs, finished, interrupt, autocommits })
     }
 
     /// Opens a session for one run of a program. Unless the instance autocommits, this begins a
     /// transaction, whose snapshot is fetched while the caller starts the program.
     pub fn attempt(&mut self) -> Result<Attempt<'_>, Error> {
+        self.attempt_on(Terms::default())
+    }
+
+    /// The same, with terms for that transaction. See [`Attempt::await_begin`].
+    pub fn attempt_on(&mut self, terms: Terms) -> Result<Attempt<'_>, Error> {
         let memory = Arc::new(SessionMemory::create(self.memory.clone())?);
         let inherited = memory.inherited()?;
         let header = &memory.shared().session.header;
@@ -86,10 +111,28 @@ impl Instance {
         header.sweep_at.store(server::FIRST_SWEEP_AT, Relaxed);
         header.open();
         self.interrupt.send_replace(Interrupt::None);
-        let ((order, ending), (report, ended)) = (bounded(1), bounded(1));
-        let job = Job { memory: memory.clone(), ending, report };
-        self.jobs.send(job).map_err(|_| Error::ServerStopped)?;
-        Ok(Attempt { instance: self, memory, inherited, order: Some(order), ended })
+        let ((orders, taken), (report, ended)) = (unbounded(), bounded(1));
+        let job = Job { memory: memory.clone(), terms, orders: taken, report };
+        self.jobs.send(Some(job)).map_err(|_| Error::ServerStopped)?;
+        let (may_have_stale, may_hold_lease) = (true.into(), true.into());
+        Ok(Attempt {
+            instance: self,
+            memory,
+            inherited,
+            orders,
+            ended,
+            has_ended: false,
+            may_have_stale,
+            may_hold_lease,
+        })
+    }
+}
+
+impl Drop for Instance {
+    fn drop(&mut self) {
+        if self.jobs.try_send(None).is_ok() {
+            let _ = self.finished.recv_timeout(FAREWELL);
+        }
     }
 }
 
@@ -104,8 +147,12 @@ pub struct Attempt<'a> {
     instance: &'a Instance,
     memory: Arc<SessionMemory>,
     inherited: [Inherited; 4],
-    order: Option<Sender<Ending>>,
+    orders: Sender<Order>,
     ended: Receiver<Ended>,
+    has_ended: bool,
+    /// As of the last order. They save waking the server to ask.
+    may_have_stale: AtomicBool,
+    may_hold_lease: AtomicBool,
 }
 
 impl Attempt<'_> {
@@ -151,7 +198,13 @@ impl Attempt<'_> {
         !self.memory.shared().session.header.is_open()
     }
 
-    pub fn commit(mut self) -> Ended {
+    pub fn commit(self) -> Ended {
+        self.commit_with(Vec::new())
+    }
+
+    /// Stores `output` under the transaction's key.
+    pub fn commit_with(mut self, output: Vec<u8>) -> Ended {
+        let _ = self.orders.send(Order::Work(Box::new(|fs| fs.set_output(output))));
         self.end(Ending::Commit, Interrupt::Begin)
     }
 
@@ -167,7 +220,8 @@ impl Attempt<'_> {
 
     fn end(&mut self, ending: Ending, interrupt: Interrupt) -> Ended {
         // If the server has gone, the missing report says so below.
-        let _ = self.order.take().map(|order| order.send(ending));
+        let _ = self.orders.send(Order::End(ending));
+        self.has_ended = true;
         // Under autocommit there is no begin that could turn out to be needless.
         let keeps_waiting = self.instance.autocommits && interrupt == Interrupt::Begin;
         self.instance.interrupt.send_replace(if keeps_waiting {
@@ -176,17 +230,13 @@ impl Attempt<'_> {
             interrupt
         });
         self.memory.shared().session.ring.ask_for_attention(&Futex::default());
-        self.ended.recv().unwrap_or(Ended {
-            result: Err(Error::ServerStopped),
-            stragglers: Vec::new(),
-            has_priority: false,
-        })
+        self.ended.recv().unwrap_or_else(|_| Err(Error::ServerStopped).into())
     }
 }
 
 impl Drop for Attempt<'_> {
     fn drop(&mut self) {
-        if self.order.is_some() {
+        if !self.has_ended {
             self.end(Ending::Abort, Interrupt::Reads);
         }
     }

@@ -5,6 +5,7 @@
 //! (`tree`). Having one thread makes every call atomic without a lock.
 
 mod client;
+mod connection;
 mod corked;
 mod dial;
 mod error;
@@ -15,11 +16,15 @@ mod memory;
 mod mount;
 mod server;
 mod settings;
+mod terms;
 mod tree;
 
-pub use dial::{Dial, Socket};
+pub use connection::{Connection, connect, failure};
+pub use dial::{Dial, Socket, Trust};
 pub use error::Error;
+pub use faasfs_proto::WorkflowId;
 pub use instance::{Attempt, Ended, Instance, Outcome, Straggler};
 pub use settings::{
     Behaviour, CachePolicy, Config, MAX_CACHE_BYTES, MAX_LEASE, MIN_CACHE_BYTES, MIN_LEASE, Notice,
 };
+pub use terms::{Begun, Finish, Key, Terms};

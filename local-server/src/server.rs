@@ -14,6 +14,7 @@ use crate::instance::{Ended, Outcome};
 use crate::memory::SessionMemory;
 use crate::mount::Mount;
 use crate::settings::Config;
+use crate::terms::Terms;
 use crate::tree::Tree;
 
 /// How many process records may be claimed before the first look for dead ones.
@@ -22,8 +23,14 @@ pub const FIRST_SWEEP_AT: u32 = 32;
 /// One attempt to serve.
 pub struct Job {
     pub memory: Arc<SessionMemory>,
-    pub ending: Receiver<Ending>,
+    pub terms: Terms,
+    pub orders: Receiver<Order>,
     pub report: Sender<Ended>,
+}
+
+pub enum Order {
+    Work(Box<dyn FnOnce(&mut Fs<'_>) + Send>),
+    End(Ending),
 }
 
 /// Closes the session however the server leaves it, so that no program waits for ever.
@@ -35,9 +42,15 @@ impl Drop for CloseOnDrop<'_> {
     }
 }
 
-pub fn run(client: Client, config: Config, mount: Mount, jobs: &Receiver<Job>) {
+pub fn run(
+    client: Client,
+    config: Config,
+    mount: Mount,
+    jobs: &Receiver<Option<Job>>,
+    running: Sender<()>,
+) {
     let mut lasting = Lasting::new(Tree::new(client, &config, mount), config.behaviour);
-    for job in jobs {
+    while let Ok(Some(job)) = jobs.recv() {
         let session = job.memory.shared().session;
         let _close = CloseOnDrop(&session.header);
         let server = Server {
@@ -48,8 +61,10 @@ pub fn run(client: Client, config: Config, mount: Mount, jobs: &Receiver<Job>) {
             reply: Vec::new(),
         };
         // Nobody is left to tell if the launcher has gone.
-        let _ = job.report.send(server.serve_attempt(&job.ending));
+        let _ = job.report.send(server.serve_attempt(job.terms, &job.orders));
     }
+    lasting.report_tally();
+    drop(running);
 }
 
 struct Server<'a> {
@@ -61,8 +76,8 @@ struct Server<'a> {
 }
 
 impl Server<'_> {
-    fn serve_attempt(mut self, ending: &Receiver<Ending>) -> Ended {
-        let served = self.fs.open_session().and_then(|()| self.serve_calls(ending));
+    fn serve_attempt(mut self, terms: Terms, orders: &Receiver<Order>) -> Ended {
+        let served = self.fs.open_session(terms).and_then(|()| self.serve_calls(orders));
         self.session.header.close();
         self.fs.refuse_waiting_calls();
         let stragglers = if served.is_ok() { self.fs.stragglers() } else { Vec::new() };
@@ -70,22 +85,27 @@ impl Server<'_> {
         let result = match served {
             Ok(_) => closed,
             // Only the begin is interrupted for a commit, and then nothing was read or written.
-            Err(Error::Interrupted) if ending.recv() == Ok(Ending::Commit) => {
+            Err(Error::Interrupted)
+                if orders.try_iter().any(|order| matches!(order, Order::End(Ending::Commit))) =>
+            {
                 Ok(Outcome::Committed)
             }
             Err(Error::Interrupted) => Ok(Outcome::Aborted),
             Err(error) => Err(error),
         };
-        Ended { result, stragglers, has_priority: self.fs.has_priority() }
+        Ended { stragglers, ..self.fs.ended(result) }
     }
 
-    fn serve_calls(&mut self, ending: &Receiver<Ending>) -> Result<Ending, Error> {
+    fn serve_calls(&mut self, orders: &Receiver<Order>) -> Result<Ending, Error> {
         let ring = &self.session.ring;
         let mut last = 0;
         loop {
             if ring.take_attention() {
-                if let Ok(ending) = ending.try_recv() {
-                    return Ok(ending);
+                for order in orders.try_iter() {
+                    match order {
+                        Order::End(ending) => return Ok(ending),
+                        Order::Work(work) => work(&mut self.fs),
+                    }
                 }
                 self.fs.sweep_processes();
                 ring.reclaim(|owner| !self.fs.is_alive(owner));

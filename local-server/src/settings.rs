@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use faasfs_proto::limits::{MAX_LEASE_MS, MAX_VOLUME_NAME_BYTES, is_valid_volume_name};
+use faasfs_proto::wire::Revision;
 
 use crate::dial::Dial;
 use crate::error::Error;
@@ -38,6 +39,13 @@ pub struct Behaviour {
     pub cache_policy: CachePolicy,
     /// Whether timestamps, and a directory's size and link count, are validated once read.
     pub validate_times: bool,
+    pub read_only: bool,
+    /// A version of the past to read instead of the newest, which makes the instance read-only.
+    pub at: Option<Revision>,
+    /// A commit only asks what it would change.
+    pub dry_run: bool,
+    /// Every process has every capability, as a tool that copies whole trees needs.
+    pub overrides_permissions: bool,
     /// How long real locks outlast a holder that has gone silent.
     pub lease: Duration,
     /// Called on the server's thread with what a program is only told as an errno.
@@ -57,6 +65,10 @@ impl Default for Behaviour {
             autocommit: false,
             cache_policy: CachePolicy::default(),
             validate_times: false,
+            read_only: false,
+            at: None,
+            dry_run: false,
+            overrides_permissions: false,
             lease: Duration::from_secs(10),
             notify: Box::new(|_| ()),
         }

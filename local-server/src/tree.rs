@@ -8,6 +8,7 @@ mod conclude;
 mod content;
 pub mod control;
 mod counter;
+mod quota;
 mod reads;
 mod scaffold;
 mod snapshot;
@@ -32,7 +33,7 @@ use self::scaffold::Scaffold;
 pub use self::snapshot::{FileUpdate, Snapshot};
 use self::spill::Spill;
 use crate::client::Client;
-use crate::error::{CallResult, Error, random};
+use crate::error::{CallResult, Error, random, require};
 use crate::mount::Mount;
 use crate::settings::Config;
 
@@ -47,6 +48,9 @@ pub struct Tree {
     spill: Spill,
     label: Bytes,
     next_ino: u64,
+    pub is_read_only: bool,
+    /// No less than what the transaction adds to the volume's usage.
+    growth_bound: i64,
     /// Inodes edited since this was last emptied.
     pub edited: Vec<Ino>,
     /// Names likewise.
@@ -64,6 +68,8 @@ impl Tree {
             spill: Spill::default(),
             label: config.label.clone().into(),
             next_ino: 0,
+            is_read_only: false,
+            growth_bound: 0,
             edited: Vec::new(),
             rebound: Vec::new(),
         }
@@ -195,18 +201,24 @@ impl Tree {
     }
 
     /// Adds an inode that has no name yet.
-    pub fn create(&mut self, mut inode: Inode) -> Ino {
+    pub fn create(&mut self, mut inode: Inode) -> CallResult<Ino> {
+        self.check_writable()?;
+        self.check_room(inode.quota_bytes())?;
+        self.growth_bound += inode.quota_bytes() as i64;
         let ino = Ino(self.next_ino);
         self.next_ino += 1;
         inode.ino = ino.0;
         self.changes.insert(ino, Changed::created(inode));
-        ino
+        Ok(ino)
+    }
+
+    pub fn check_writable(&self) -> CallResult<()> {
+        require(!self.is_read_only, Errno::EROFS)
     }
 
     pub fn edit(&mut self, ino: Ino) -> CallResult<&mut Changed> {
-        if Tree::is_synthetic(ino) {
-            return Err(Errno::EROFS.into());
-        }
+        require(!Tree::is_synthetic(ino), Errno::EROFS)?;
+        self.check_writable()?;
         let inode = self.inode(ino)?;
         self.edited.push(ino);
         Ok(self.changes.entry(ino).or_insert_with(|| Changed::of(inode)))

@@ -8,6 +8,8 @@ use std::str::FromStr;
 pub enum Address {
     /// `HOST:PORT`, with an IPv6 host in brackets.
     Tcp(String),
+    /// The same, with TLS.
+    Tls(String),
     Unix(PathBuf),
 }
 
@@ -16,7 +18,7 @@ pub struct AddressError(&'static str);
 
 impl fmt::Display for AddressError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}; write http://HOST:PORT or unix:PATH", self.0)
+        write!(f, "{}; write http://HOST:PORT, https://HOST:PORT or unix:PATH", self.0)
     }
 }
 
@@ -37,10 +39,8 @@ impl FromStr for Address {
                 _ => Ok(Address::Unix(path.into())),
             };
         }
-        if after("https://").is_some() {
-            return Err(AddressError("this version has no TLS"));
-        }
-        let authority = after("http://").unwrap_or(text).trim_end_matches('/');
+        let secure = after("https://");
+        let authority = secure.or(after("http://")).unwrap_or(text).trim_end_matches('/');
         if authority.contains("://") {
             return Err(AddressError("the scheme is unknown"));
         }
@@ -49,16 +49,27 @@ impl FromStr for Address {
         }
         match authority.rsplit_once(':') {
             Some(("", _)) => Err(AddressError("the host is missing")),
-            Some((_, port)) if port.parse::<u16>().is_ok() => Ok(Address::Tcp(authority.into())),
+            Some((_, port)) if port.parse::<u16>().is_ok() => match secure {
+                Some(_) => Ok(Address::Tls(authority.into())),
+                None => Ok(Address::Tcp(authority.into())),
+            },
+            _ if secure.is_some() && has_no_port(authority) => {
+                Ok(Address::Tls(format!("{authority}:443")))
+            }
             _ => Err(AddressError("the port is missing or is not a number up to 65535")),
         }
     }
+}
+
+fn has_no_port(authority: &str) -> bool {
+    !authority.is_empty() && (authority.ends_with(']') || !authority.contains(':'))
 }
 
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Address::Tcp(authority) => write!(f, "http://{authority}"),
+            Address::Tls(authority) => write!(f, "https://{authority}"),
             Address::Unix(path) => write!(f, "unix:{}", path.display()),
         }
     }

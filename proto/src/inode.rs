@@ -2,8 +2,8 @@
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use crate::limits::MAX_NAME_BYTES;
-use crate::wire::{Inode, Range, Time};
+use crate::limits::{INODE_QUOTA_BYTES, MAX_NAME_BYTES};
+use crate::wire::{Inode, Range, Tally, Time};
 
 /// An inode's number within its volume.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -46,6 +46,11 @@ impl FileKind {
 }
 
 impl Inode {
+    /// What it counts towards a quota.
+    pub fn quota_bytes(&self) -> u64 {
+        self.data_bytes + INODE_QUOTA_BYTES
+    }
+
     pub fn is(&self, kind: FileKind) -> bool {
         self.mode & !PERMISSION_BITS == kind as u32
     }
@@ -62,6 +67,14 @@ impl Time {
     pub fn now() -> Time {
         let elapsed = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
         Time { seconds: elapsed.as_secs() as i64, nanos: elapsed.subsec_nanos() }
+    }
+}
+
+impl Tally {
+    pub fn add(&mut self, other: Tally) {
+        self.blocks_read = self.blocks_read.saturating_add(other.blocks_read);
+        self.blocks_missed = self.blocks_missed.saturating_add(other.blocks_missed);
+        self.aborts = self.aborts.saturating_add(other.aborts);
     }
 }
 

@@ -1,11 +1,16 @@
 //! The wire schema, and the vocabulary that the local server and the backend share.
 
 mod address;
+pub mod cause;
+mod conflict;
 mod inode;
 pub mod limits;
+mod workflow;
 
 pub use address::{Address, AddressError};
+pub use conflict::quoted;
 pub use inode::{FileKind, Ino, PERMISSION_BITS, Version, is_valid_name};
+pub use workflow::WorkflowId;
 
 /// The messages and the service, generated from `schema/faasfs.proto`.
 pub mod wire {

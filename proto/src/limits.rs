@@ -41,7 +41,15 @@ pub const MAX_OUTPUT_BYTES: usize = 64 << 20;
 /// What an inode counts towards a quota, besides its data.
 pub const INODE_QUOTA_BYTES: u64 = 512;
 
+/// How many older versions one instance can have kept for the deleted files that it has open.
+pub const MAX_ALSO_READING: usize = 64;
+
 /// Whether a volume may be called `name`.
 pub fn is_valid_volume_name(name: &str) -> bool {
     (1..=MAX_VOLUME_NAME_BYTES).contains(&name.len()) && !name.chars().any(char::is_control)
+}
+
+/// A number would be taken for a version.
+pub fn is_valid_snapshot_name(name: &str) -> bool {
+    is_valid_volume_name(name) && !name.trim().bytes().all(|byte| byte.is_ascii_digit())
 }

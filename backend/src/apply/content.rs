@@ -1,7 +1,7 @@
 //! The data of a file in a draft: the chunks that the commit has touched, and the bytes changed.
 
-use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use bytes::Bytes;
@@ -12,6 +12,7 @@ use rangemap::RangeSet;
 use crate::chunk::{CHUNK_BYTES, Chunk, Piece, chunks_of, clip};
 use crate::error::{CallError, refuse};
 use crate::packer::{Packer, SealedPack};
+use crate::reads;
 use crate::store::{BlobId, Span, StoreResult, StoredCommit};
 use crate::view::{View, chunk_key};
 
@@ -19,6 +20,8 @@ use crate::view::{View, chunk_key};
 const MAX_DRAFT_PIECES: usize = 512;
 /// Where SQLite keeps its change counter, and the copy that vouches for the header.
 pub const COUNTER_WORDS: [Range<u64>; 2] = [24..28, 92..96];
+
+const SCHEMA_COOKIE: Range<u64> = 40..44;
 
 /// The bytes that a draft's pieces can point at.
 pub struct Blobs<'a> {
@@ -60,6 +63,7 @@ impl Blobs<'_> {
 pub struct Content {
     chunks: BTreeMap<u64, DraftChunk>,
     changed: RangeSet<u64>,
+    pub is_rewound: bool,
 }
 
 struct DraftChunk {
@@ -153,6 +157,49 @@ impl Content {
             draft.chunk.punch(clip(&range, number));
         }
         self.changed.insert(range);
+        Ok(())
+    }
+
+    /// Makes the file, which the commit has not changed yet, what `from` is in `past`. Only
+    /// pointers are copied, and only chunks that differ count as changed.
+    pub fn copy(
+        &mut self,
+        inode: &mut Inode,
+        past: View,
+        from: u64,
+        head: View,
+    ) -> StoreResult<()> {
+        let size = past.linked_inode(from)?.size;
+        let end = size.max(inode.size);
+        if end == 0 {
+            return Ok(());
+        }
+        let mut wanted = past.chunks(from, chunks_of(&(0..end)))?;
+        let mut present = if inode.data_bytes > 0 {
+            head.chunks(inode.ino, chunks_of(&(0..end)))?
+        } else {
+            BTreeMap::new()
+        };
+        let numbers: BTreeSet<u64> = wanted.keys().chain(present.keys()).copied().collect();
+        for number in numbers {
+            let [chunk, old] = [&mut wanted, &mut present]
+                .map(|chunks| chunks.remove(&number).unwrap_or_default());
+            if chunk != old {
+                self.chunks
+                    .insert(number, DraftChunk { data_bytes_before: old.data_bytes(), chunk });
+                self.changed.insert(number * CHUNK_BYTES..end.min((number + 1) * CHUNK_BYTES));
+            }
+        }
+        if size < inode.size {
+            self.changed.insert(size..inode.size);
+        }
+        if inode.data_bytes > 0 && self.chunks.contains_key(&0) {
+            // If either is damaged, the restore may be what mends it.
+            let cookie = |view, ino| reads::bytes(view, ino, SCHEMA_COOKIE).ok();
+            self.is_rewound =
+                cookie(head, inode.ino).is_none_or(|now| Some(now) != cookie(past, from));
+        }
+        inode.size = size;
         Ok(())
     }
 

@@ -11,6 +11,8 @@ use faasfs_proto::{FileKind, Ino};
 use super::{Draft, Rejection};
 use crate::commit::quoted;
 use crate::error::refuse;
+use crate::store::encode_numbers;
+use crate::view::link_key;
 
 /// For each inode, the names that it has gained less those that it has lost.
 type NameGains = BTreeMap<u64, i64>;
@@ -39,8 +41,15 @@ impl Draft<'_> {
     pub(super) fn settle_tree(&mut self) -> Result<(), Rejection> {
         let created = self.nodes.iter().filter(|(_, node)| node.before.is_none());
         let mut gains: NameGains = created.map(|(&ino, _)| (ino, 0)).collect();
+        let mut added = Vec::new();
         for ((directory, name), target) in std::mem::take(&mut self.bindings) {
-            self.rebind(directory, name, target, &mut gains)?;
+            if self.rebind(directory, name.clone(), target, &mut gains)? {
+                added.extend(target.map(|target| (target, directory, name)));
+            }
+        }
+        // After the removals, so that a file that was renamed has its new name in its inode.
+        for (ino, directory, name) in added {
+            self.note_link(ino, directory, name, true)?;
         }
         let mut placed = Vec::new();
         for (ino, gain) in gains {
@@ -53,17 +62,21 @@ impl Draft<'_> {
         self.check_reachable(placed)
     }
 
+    /// Whether the name's meaning changes.
     fn rebind(
         &mut self,
         directory: u64,
         name: Bytes,
         new: Option<u64>,
         gains: &mut NameGains,
-    ) -> Result<(), Rejection> {
+    ) -> Result<bool, Rejection> {
         let was_empty = self.node(directory)?.before.as_ref().is_none_or(|inode| inode.size == 0);
         let old = if was_empty { None } else { self.head.entry(directory, &name)? };
         if old == new {
-            return Ok(());
+            return Ok(false);
+        }
+        if let Some(old) = old {
+            self.note_link(old, directory, name.clone(), false)?;
         }
         for (target, gain) in [(old, -1), (new, 1)] {
             let Some(target) = target else { continue };
@@ -80,6 +93,29 @@ impl Draft<'_> {
             }
         }
         self.node(directory)?.names.push(Binding { name, ino: new.unwrap_or(0) });
+        Ok(true)
+    }
+
+    /// Keeps the way back from a file to its names, which the history needs to show paths.
+    fn note_link(
+        &mut self,
+        ino: u64,
+        directory: u64,
+        name: Bytes,
+        is_added: bool,
+    ) -> Result<(), Rejection> {
+        let inode = &mut self.node(ino)?.inode;
+        if inode.is(FileKind::Directory) {
+            return Ok(());
+        }
+        if is_added && inode.first_parent == 0 {
+            (inode.first_parent, inode.first_name) = (directory, name);
+        } else if !is_added && (inode.first_parent, &inode.first_name) == (directory, &name) {
+            (inode.first_parent, inode.first_name) = (0, Bytes::new());
+        } else {
+            let value = is_added.then(|| encode_numbers([directory]).into());
+            self.links.insert(link_key(ino, directory, &name), value);
+        }
         Ok(())
     }
 

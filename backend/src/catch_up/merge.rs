@@ -33,6 +33,7 @@ struct Merged {
     is_new: bool,
     changed_at: Version,
     content_changed: bool,
+    is_rewound: bool,
     /// The size that the cache has, if another has changed it.
     cached_size: Option<u64>,
     ranges: RangeSet<u64>,
@@ -46,6 +47,7 @@ impl Merged {
     fn add_content(&mut self, change: &Change) -> usize {
         let is_resized = change.resized && !change.is_directory;
         self.content_changed |= is_resized || !change.ranges.is_empty();
+        self.is_rewound |= change.rewound;
         self.cached_size = self.cached_size.or(is_resized.then_some(change.size_before));
         self.is_whole |= change.ranges.len() > MAX_INVALIDATION_RANGES;
         let listed = if self.is_whole { &[][..] } else { &change.ranges };
@@ -94,6 +96,10 @@ impl<'a> Merger<'a> {
         ControlFlow::Continue(())
     }
 
+    pub fn inodes(&self) -> impl Iterator<Item = u64> {
+        self.inodes.iter().filter(|(_, merged)| !merged.is_new).map(|(ino, _)| *ino)
+    }
+
     /// The invalidations, unless they encode to more than `max_bytes`. `inode_at` is given an
     /// inode's number and the last version that changed it.
     pub fn finish(
@@ -122,6 +128,7 @@ impl<'a> Merger<'a> {
                 names: merged.names.into_iter().map(|(name, ino)| Binding { name, ino }).collect(),
                 pushed: Vec::new(),
                 content_changed: merged.content_changed,
+                rewound: merged.is_rewound,
             };
             bytes += prost::encoding::message::encoded_len(1, &invalidation);
             if bytes > max_bytes {

@@ -34,6 +34,8 @@ pub fn new_inode(ino: u64, sent: Inode) -> Result<Inode, CallError> {
         symlink_target: detach(target),
         parent: 0,
         name: Default::default(),
+        first_parent: 0,
+        first_name: Default::default(),
         xattrs: checked_xattrs(ino, &sent.xattrs)?,
         ..sent
     })

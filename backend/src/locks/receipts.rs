@@ -7,27 +7,30 @@ use std::collections::HashMap;
 
 use faasfs_proto::wire::SetLocksReply;
 
-use crate::limits::MIN_LEASE_RECEIPTS;
-
 #[derive(Clone, Copy)]
 pub struct Receipt {
     pub sequence: u64,
     pub reply: SetLocksReply,
 }
 
-#[derive(Default)]
+#[derive(Clone)]
 pub struct Receipts {
-    newer: HashMap<u64, Receipt>,
-    older: HashMap<u64, Receipt>,
+    pub newer: HashMap<u64, Receipt>,
+    pub older: HashMap<u64, Receipt>,
+    generation: usize,
 }
 
 impl Receipts {
+    pub fn new(generation: usize) -> Receipts {
+        Receipts { newer: HashMap::new(), older: HashMap::new(), generation }
+    }
+
     pub fn get(&self, lease: u64) -> Option<Receipt> {
         self.newer.get(&lease).or_else(|| self.older.get(&lease)).copied()
     }
 
     pub fn insert(&mut self, lease: u64, receipt: Receipt) {
-        if self.newer.len() == MIN_LEASE_RECEIPTS {
+        if self.newer.len() >= self.generation {
             self.older = std::mem::take(&mut self.newer);
         }
         self.newer.insert(lease, receipt);

@@ -8,7 +8,7 @@ use crate::error::{CallError, refuse};
 const WHOLE_FILE: Range = Range { start: 0, end: u64::MAX };
 
 /// In both fields, true means exclusive.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct LockSet {
     flock: Option<bool>,
     ranges: RangeMap<u64, bool>,

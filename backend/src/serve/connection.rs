@@ -2,11 +2,16 @@
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::sync::watch;
+use tokio::time::timeout;
 use tonic::transport::server::Connected;
+
+use crate::limits::STRANGER_PATIENCE;
+use crate::peer::Peer;
 
 pub trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
 
@@ -14,21 +19,33 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Socket for T {}
 
 pub struct Connection {
     socket: Box<dyn Socket>,
-    count: watch::Sender<usize>,
+    peer: Arc<Peer>,
+    _counted: Counted,
     /// Absent once it has completed.
     serving_ended: Option<Pin<Box<dyn Future<Output = ()> + Send>>>,
 }
 
 impl Connection {
-    /// Serving ends when the sender of `serving` is dropped.
+    /// Serving ends when the sender of `serving` is dropped, or when the peer has had its time to
+    /// show that it is welcome.
     pub fn new(
         socket: Box<dyn Socket>,
-        count: watch::Sender<usize>,
+        peer: Peer,
+        counted: Counted,
         mut serving: watch::Receiver<()>,
     ) -> Connection {
-        count.send_modify(|count| *count += 1);
-        let ended = async move { while serving.changed().await.is_ok() {} };
-        Connection { socket, count, serving_ended: Some(Box::pin(ended)) }
+        let peer = Arc::new(peer);
+        let watched = peer.clone();
+        let ended = async move {
+            let mut stopped = std::pin::pin!(async { while serving.changed().await.is_ok() {} });
+            if !watched.is_owner && timeout(STRANGER_PATIENCE, &mut stopped).await.is_ok() {
+                return;
+            }
+            if watched.is_owner || watched.was_allowed() {
+                stopped.await;
+            }
+        };
+        Connection { socket, peer, _counted: counted, serving_ended: Some(Box::pin(ended)) }
     }
 
     /// Runs `operation`, failing it instead of waiting if serving has ended.
@@ -49,16 +66,28 @@ impl Connection {
     }
 }
 
-impl Drop for Connection {
+/// One of the backend's connections, for as long as it lives.
+pub struct Counted(watch::Sender<usize>);
+
+impl Counted {
+    pub fn new(count: watch::Sender<usize>) -> Counted {
+        count.send_modify(|count| *count += 1);
+        Counted(count)
+    }
+}
+
+impl Drop for Counted {
     fn drop(&mut self) {
-        self.count.send_modify(|count| *count -= 1);
+        self.0.send_modify(|count| *count -= 1);
     }
 }
 
 impl Connected for Connection {
-    type ConnectInfo = ();
+    type ConnectInfo = Arc<Peer>;
 
-    fn connect_info(&self) {}
+    fn connect_info(&self) -> Arc<Peer> {
+        self.peer.clone()
+    }
 }
 
 impl AsyncRead for Connection {

@@ -3,14 +3,18 @@
 
 mod closing;
 mod directory;
+mod heads;
 mod hot_rows;
 mod index;
 mod journal;
 mod keys;
 mod packs;
+mod removal;
 mod watermark;
 
+use std::ops::ControlFlow;
 use std::path::Path;
+use std::sync::atomic::AtomicU64;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use bytes::Bytes;
@@ -19,11 +23,7 @@ use fjall::OwnedWriteBatch;
 
 pub use directory::OpenError;
 
-use super::{
-    Appended, BlobId, CommitId, Fate, Group, Head, PackId, PageVisitor, Row, RowKey, RowVisitor,
-    Rows, Span, Store, StoreError, StoreResult, StoredCommit, VolumeId, VolumeRecord,
-    decode_numbers, encode_numbers,
-};
+use super::*;
 use closing::Closing;
 use directory::Directory;
 use hot_rows::HotRows;
@@ -36,6 +36,8 @@ pub struct EmbeddedStore {
     hot_rows: Mutex<HotRows>,
     packs: Packs,
     writer: Mutex<Writer>,
+    /// Since the index was last compacted.
+    removed_bytes: AtomicU64,
     /// Last, so that it outlives the rest.
     closing: Closing,
 }
@@ -67,7 +69,14 @@ impl EmbeddedStore {
         journal::check_count(batches, acknowledged)?;
         let writer = Mutex::new(Writer { batches, watermark, stopped: None });
         let closing = Closing::new(directory);
-        let store = EmbeddedStore { index, hot_rows: Mutex::default(), packs, writer, closing };
+        let store = EmbeddedStore {
+            index,
+            hot_rows: Mutex::default(),
+            packs,
+            writer,
+            removed_bytes: 0.into(),
+            closing,
+        };
         for id in store.packs.staged()? {
             store.release_pack(id)?;
         }
@@ -110,14 +119,23 @@ impl EmbeddedStore {
         Ok(())
     }
 
-    fn add_rows(&self, batch: &mut OwnedWriteBatch, volume: VolumeId, at: Version, rows: &Rows) {
+    fn add_rows(&self, batch: &mut OwnedWriteBatch, volume: u64, at: Version, rows: &Rows) {
         for (key, value) in rows {
             let value = value.as_deref().unwrap_or_default();
             batch.insert(&self.index.rows, keys::row(volume, key, at), value);
         }
     }
 
-    fn add_commit(&self, batch: &mut OwnedWriteBatch, volume: VolumeId, commit: &mut StoredCommit) {
+    fn add_facts(&self, batch: &mut OwnedWriteBatch, volume: u64, facts: Facts) {
+        for (key, value) in facts {
+            match value {
+                Some(value) => batch.insert(&self.index.facts, keys::fact(volume, &key), &*value),
+                None => batch.remove(&self.index.facts, keys::fact(volume, &key)),
+            }
+        }
+    }
+
+    fn add_commit(&self, batch: &mut OwnedWriteBatch, volume: u64, commit: &mut StoredCommit) {
         let Index { log, blobs, facts, .. } = &self.index;
         let version = commit.version;
         self.add_rows(batch, volume, version, &commit.rows);
@@ -128,43 +146,80 @@ impl EmbeddedStore {
             batch.insert(blobs, keys::numbered(volume, version, number), &*blob);
         }
         for &pack in &commit.packs {
-            batch.insert(facts, keys::pack(pack), encode_numbers([volume.0, version.0]));
+            batch.insert(facts, keys::pack(pack), encode_numbers([volume, version.0]));
         }
         batch.insert(facts, keys::fate(volume, commit.id), encode_numbers([version.0]));
     }
 }
 
+fn volume_record(name: &[u8], value: &[u8]) -> StoreResult<VolumeRecord> {
+    let [number, history] = decode_numbers("volume", value)?;
+    let name = String::from_utf8_lossy(name).into();
+    Ok(VolumeRecord { id: VolumeId { number, history }, name, ancestors: Vec::new() })
+}
+
 impl Store for EmbeddedStore {
-    fn find_volume(&self, name: &str) -> StoreResult<Option<VolumeRecord>> {
-        let numbers = self.index.numbers("volume", &keys::volume(name))?;
-        Ok(numbers.map(|[id, history]| VolumeRecord { id: VolumeId(id), history }))
+    fn is_shared(&self) -> bool {
+        false
     }
 
-    fn create_volume(&self, name: &str, history: u64, rows: Rows) -> StoreResult<VolumeRecord> {
+    fn find_volume(&self, name: &str) -> StoreResult<Option<VolumeRecord>> {
+        let value = self.index.fact(&keys::volume(name))?;
+        value.map(|value| volume_record(name.as_bytes(), &value)).transpose()
+    }
+
+    fn volumes(&self) -> StoreResult<Vec<VolumeRecord>> {
+        let mut volumes = Vec::new();
+        self.index.scan_prefix(&self.index.facts, keys::VOLUMES, |key, value| {
+            volumes.push(volume_record(&key[keys::VOLUMES.len()..], &value)?);
+            Ok(ControlFlow::Continue(()))
+        })?;
+        Ok(volumes)
+    }
+
+    fn create_volume(
+        &self,
+        name: &str,
+        history: u64,
+        head: &Head,
+        rows: Rows,
+    ) -> StoreResult<VolumeRecord> {
         let mut writer = self.writer()?;
         if let Some(existing) = self.find_volume(name)? {
             return Ok(existing);
         }
-        let id = VolumeId(writer.batches + 1);
-        let mut batch = self.index.batch();
-        batch.insert(&self.index.facts, keys::head(id), encode_numbers([0, 0]));
-        self.add_rows(&mut batch, id, Version(0), &rows);
+        let (number, mut batch) = (writer.batches + 1, self.index.batch());
+        batch.insert(&self.index.facts, keys::head(number), heads::encode(head));
+        self.add_rows(&mut batch, number, head.version, &rows);
         // Last, since readers can see a batch arrive item by item.
-        batch.insert(&self.index.facts, keys::volume(name), encode_numbers([id.0, history]));
+        batch.insert(&self.index.facts, keys::volume(name), encode_numbers([number, history]));
         self.write_durably(&mut writer, batch)?;
-        Ok(VolumeRecord { id, history })
+        Ok(VolumeRecord {
+            id: VolumeId { number, history },
+            name: name.into(),
+            ancestors: Vec::new(),
+        })
+    }
+
+    fn delete_volume(&self, volume: &VolumeRecord) -> StoreResult<()> {
+        let mut writer = self.writer()?;
+        if self.find_volume(&volume.name)?.is_none_or(|found| found.id != volume.id) {
+            return Ok(());
+        }
+        let (facts, mut batch) = (&self.index.facts, self.index.batch());
+        batch.remove(facts, keys::volume(&volume.name));
+        batch.remove(facts, keys::head(volume.id.number));
+        batch.insert(facts, keys::deleted(volume.id.number), [1]);
+        self.write_durably(&mut writer, batch)
     }
 
     fn head(&self, volume: VolumeId) -> StoreResult<Head> {
-        match self.index.numbers("head", &keys::head(volume))? {
-            Some([version, appends]) => Ok(Head { version: Version(version), appends }),
-            None => Err(StoreError::Damaged(format!("volume {} has no head", volume.0))),
-        }
+        heads::decode(&self.index.fact(&keys::head(volume.number))?.ok_or(StoreError::Superseded)?)
     }
 
     fn row(&self, volume: VolumeId, at: Version, key: &RowKey) -> StoreResult<Option<Row>> {
-        let hot = self.hot_rows().get(volume, at, key);
-        hot.map_or_else(|| self.index.row(volume, at, key), |row| Ok(Some(row)))
+        let hot = self.hot_rows().get(volume.number, at, key);
+        hot.map_or_else(|| self.index.row(volume.number, at, key), |row| Ok(Some(row)))
     }
 
     fn scan(
@@ -175,7 +230,14 @@ impl Store for EmbeddedStore {
         until: Option<&[u8]>,
         visit: &mut RowVisitor,
     ) -> StoreResult<()> {
-        self.index.scan(volume, at, from, until, visit)
+        self.index.scan(volume.number, at, from, until, visit)
+    }
+
+    fn scan_versions(&self, volume: VolumeId, visit: &mut VersionVisitor) -> StoreResult<()> {
+        self.index.scan_prefix(&self.index.rows, &volume.number.to_be_bytes(), |key, value| {
+            let (key, version) = keys::parse_row(key)?;
+            visit(key, index::row_of(version, value))
+        })
     }
 
     fn scan_log(
@@ -185,8 +247,8 @@ impl Store for EmbeddedStore {
         last: Version,
         visit: &mut PageVisitor,
     ) -> StoreResult<()> {
-        let past = |version: Version| keys::numbered(volume, Version(version.0 + 1), 0);
-        for guard in self.index.log.range(past(after)..past(last)) {
+        let past = |version: Version| keys::numbered(volume.number, Version(version.0 + 1), 0);
+        for guard in self.index.log.range(past(after)..past(last.max(after))) {
             let (key, page) = guard.into_inner().map_err(|error| self.index.error(error))?;
             let [_, version, _] = decode_numbers("log key", &key)?;
             if visit(Version(version), &page)?.is_break() {
@@ -197,21 +259,47 @@ impl Store for EmbeddedStore {
     }
 
     fn fate(&self, volume: VolumeId, id: CommitId) -> StoreResult<Option<Fate>> {
-        Ok(self.index.numbers("commit id", &keys::fate(volume, id))?.map(|fate| match fate {
-            [0] => Fate::Barred,
-            [version] => Fate::Committed(Version(version)),
-        }))
+        Ok(self.index.numbers("commit id", &keys::fate(volume.number, id))?.map(
+            |fate| match fate {
+                [0] => Fate::Barred,
+                [version] => Fate::Committed(Version(version)),
+            },
+        ))
     }
 
     fn read_blob(&self, volume: VolumeId, span: Span) -> StoreResult<Bytes> {
         match span.blob {
             BlobId::Pack(id) => self.packs.read(id, span.range()),
             BlobId::Small { version, index } => {
-                let blob = self.index.blobs.get(keys::numbered(volume, version, index.into()));
+                let blob =
+                    self.index.blobs.get(keys::numbered(volume.number, version, index.into()));
                 let blob = blob.map_err(|error| self.index.error(error))?;
                 span.cut_from(blob.map(Bytes::from_owner).as_ref())
             }
         }
+    }
+
+    fn fact(&self, volume: Option<VolumeId>, key: &[u8]) -> StoreResult<Option<Bytes>> {
+        let key = keys::fact(volume.map_or(0, |volume| volume.number), key);
+        Ok(self.index.fact(&key)?.map(Bytes::from_owner))
+    }
+
+    fn scan_facts(
+        &self,
+        volume: Option<VolumeId>,
+        prefix: &[u8],
+        visit: &mut FactVisitor,
+    ) -> StoreResult<()> {
+        let whole_prefix = keys::fact(volume.map_or(0, |volume| volume.number), prefix);
+        let own = whole_prefix.len() - prefix.len();
+        self.index
+            .scan_prefix(&self.index.facts, &whole_prefix, |key, value| visit(&key[own..], &value))
+    }
+
+    fn set_facts(&self, facts: Facts) -> StoreResult<()> {
+        let mut batch = self.index.batch();
+        self.add_facts(&mut batch, 0, facts);
+        self.write_durably(&mut *self.writer()?, batch)
     }
 
     fn stage_pack(&self, id: PackId, data: &[u8]) -> StoreResult<()> {
@@ -227,33 +315,55 @@ impl Store for EmbeddedStore {
         }
     }
 
-    fn append(&self, volume: VolumeId, expected: Head, mut group: Group) -> StoreResult<Appended> {
+    fn append(
+        &self,
+        volume: VolumeId,
+        next: &Head,
+        mut group: Group,
+        _: u32,
+    ) -> StoreResult<Appended> {
         if group.commits.iter().any(|commit| !commit.packs.is_empty()) {
             self.stop_on_failed_sync(self.packs.sync_names())?;
         }
-        let version = group.commits.last().map_or(expected.version, |commit| commit.version);
-        let head = Head { version, appends: expected.appends + 1 };
-        let facts = &self.index.facts;
-        let mut batch = self.index.batch();
+        let (facts, number, mut batch) = (&self.index.facts, volume.number, self.index.batch());
         for commit in &mut group.commits {
-            self.add_commit(&mut batch, volume, commit);
+            self.add_commit(&mut batch, number, commit);
         }
         for id in group.barred {
-            batch.insert(facts, keys::fate(volume, id), encode_numbers([0]));
+            batch.insert(facts, keys::fate(number, id), encode_numbers([0]));
         }
-        batch.insert(facts, keys::head(volume), encode_numbers([version.0, head.appends]));
-
+        self.add_facts(&mut batch, number, group.facts);
+        batch.insert(facts, keys::head(number), heads::encode(next));
         let mut writer = self.writer()?;
-        if self.head(volume)? != expected {
+        if self.head(volume)?.appends + 1 != next.appends {
             return Ok(Appended::HeadMoved);
         }
         for StoredCommit { version, rows, .. } in group.commits {
             for (key, value) in rows {
-                self.hot_rows().insert(volume, key, Row { version, value });
+                self.hot_rows().insert(number, key, Row { version, value });
             }
         }
         self.write_durably(&mut writer, batch)?;
-        Ok(Appended::Durable(head))
+        Ok(Appended::Durable)
+    }
+
+    fn remove_rows(&self, volume: VolumeId, rows: &[(RowKey, Version)]) -> StoreResult<()> {
+        rows.iter().for_each(|(key, version)| self.hot_rows().remove(volume.number, key, *version));
+        self.remove_row_versions(volume.number, rows)
+    }
+
+    fn remove_log(&self, volume: VolumeId, last: Version) -> StoreResult<()> {
+        self.remove_commits(volume.number, last)
+    }
+
+    fn remove_blobs(&self, volume: VolumeId, last: Version, live: &LiveBlobs) -> StoreResult<()> {
+        self.remove_data(volume.number, last, live)
+    }
+
+    fn tidy(&self) -> StoreResult<()> {
+        drop(self.writer()?);
+        self.purge_deleted_volumes()?;
+        self.compact_if_worthwhile()
     }
 }
 

@@ -34,6 +34,11 @@ pub enum Subcommand {
     Commit,
     /// Abort the explicit transaction
     Abort,
+    /// Give each file of a directory to a command, and remove it in the same transaction
+    #[command(after_help = VARIABLES_HELP)]
+    Consume(ConsumeFlags),
+    #[command(flatten)]
+    Admin(crate::admin::Command),
     /// Run a Lambda runtime so that each invocation is one transaction
     #[command(after_help = VARIABLES_HELP)]
     Lambda(crate::lambda::Flags),
@@ -45,6 +50,8 @@ pub enum Subcommand {
     /// Check that faasfs can work here, and say what to do if it cannot
     #[command(after_help = VARIABLES_HELP)]
     Doctor(InstanceFlags),
+    /// Print a script that completes these commands in a shell
+    Completions { shell: clap_complete::Shell },
     #[command(hide = true)]
     Probe { path: PathBuf },
     #[command(hide = true)]
@@ -53,6 +60,8 @@ pub enum Subcommand {
     Exec {
         #[arg(long)]
         directory: Option<PathBuf>,
+        #[arg(long)]
+        failure_mark: Option<PathBuf>,
         program: OsString,
         arguments: Vec<OsString>,
     },
@@ -60,16 +69,22 @@ pub enum Subcommand {
 
 #[derive(clap::Args)]
 pub struct VolumeFlags {
-    /// The folder that holds the data; a backend for it starts on demand
+    /// The folder that holds the data, whose backend starts on demand, or a postgres:// URL
     /// [default: $XDG_DATA_HOME/faasfs]
-    #[arg(long, value_name = "DIR", conflicts_with = "backend")]
+    #[arg(long, value_name = "DIR", global = true, conflicts_with = "backend")]
     pub store: Option<OsString>,
-    /// A running backend instead: http://HOST:PORT or unix:PATH; of a list, the first that answers
-    #[arg(long, value_name = "URL[,URL...]")]
+    /// Running backends instead: http://HOST:PORT, https://HOST:PORT or unix:PATH
+    #[arg(long, value_name = "URL[,URL...]", global = true)]
     pub backend: Option<OsString>,
     /// An independent tree [default: default]
-    #[arg(long, value_name = "NAME")]
+    #[arg(long, value_name = "NAME", global = true)]
     pub volume: Option<OsString>,
+    /// A token, or a file that holds one
+    #[arg(long, value_name = "TOKEN|FILE", global = true, alias = "token-file")]
+    pub token: Option<OsString>,
+    /// The PEM certificates that vouch for an https:// backend [default: the system's]
+    #[arg(long, value_name = "FILE", global = true)]
+    pub tls_ca: Option<OsString>,
 }
 
 #[derive(clap::Args)]
@@ -91,6 +106,12 @@ pub struct InstanceFlags {
     /// How long real locks outlast a holder that has gone silent [default: 10s]
     #[arg(long, value_name = "DURATION")]
     pub lease: Option<OsString>,
+    /// Refuse writes with EROFS
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "1")]
+    pub read_only: Option<OsString>,
+    /// Read the past, read-only
+    #[arg(long, value_name = "VERSION|SNAPSHOT")]
+    pub at: Option<OsString>,
     /// Print the cause of every conflict
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "1")]
     pub verbose: Option<OsString>,
@@ -103,6 +124,44 @@ pub struct RunFlags {
     /// No enclosing transaction: each call commits by itself, and CMD runs once
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "1")]
     pub autocommit: Option<OsString>,
+    /// Commit at most once for this key; a repeat prints the first output without running CMD
+    #[arg(long, value_name = "KEY")]
+    pub key: Option<OsString>,
+    /// Be a step of this workflow, which commits it later
+    #[arg(long, value_name = "ID")]
+    pub workflow: Option<OsString>,
+    /// Run, list the changes, and discard them
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "1")]
+    pub dry_run: Option<OsString>,
+    #[command(flatten)]
+    pub command: CommandFlags,
+}
+
+#[derive(clap::Args)]
+pub struct ConsumeFlags {
+    /// The inbox, a directory of the volume
+    #[arg(value_name = "DIR")]
+    pub inbox: OsString,
+    #[command(flatten)]
+    pub instance: InstanceFlags,
+    /// Handle one message at a time, over all consumers
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "1")]
+    pub ordered: Option<OsString>,
+    /// Exit once the inbox is empty
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "1")]
+    pub until_empty: Option<OsString>,
+    /// How many times CMD may fail on a message before it is set aside [default: 3]
+    #[arg(long, value_name = "N")]
+    pub attempts: Option<OsString>,
+    /// Where such messages go [default: DIR.dead]
+    #[arg(long, value_name = "DIR")]
+    pub dead_letter: Option<OsString>,
+    #[command(flatten)]
+    pub command: CommandFlags,
+}
+
+#[derive(clap::Args)]
+pub struct CommandFlags {
     /// Re-runs after a conflict; with 0, input and output stream directly [default: 100]
     #[arg(long, value_name = "N")]
     pub retries: Option<OsString>,
@@ -128,12 +187,42 @@ pub struct EnvFlags {
 
 #[derive(clap::Args)]
 pub struct ServeFlags {
-    /// The folder that holds the data [default: $XDG_DATA_HOME/faasfs]
+    /// The folder that holds the data, or a postgres:// URL [default: $XDG_DATA_HOME/faasfs]
     #[arg(long, value_name = "DIR")]
     pub store: Option<OsString>,
-    /// A loopback HOST:PORT or unix:PATH; may be repeated; port 0 picks a free port
+    /// With PostgreSQL, where large extents go: s3://BUCKET/PREFIX
+    #[arg(long, value_name = "URL")]
+    pub blobs: Option<OsString>,
+    /// HOST:PORT or unix:PATH; may be repeated; port 0 picks a free port
     #[arg(long, value_name = "ADDR")]
     pub listen: Vec<OsString>,
+    /// A PEM certificate chain, with which every TCP address uses TLS
+    #[arg(long, value_name = "FILE")]
+    pub tls_cert: Option<OsString>,
+    /// Its PEM private key [default: the same file]
+    #[arg(long, value_name = "FILE")]
+    pub tls_key: Option<OsString>,
+    /// Allow an address beyond loopback without TLS, where tokens and data can be overheard
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "1")]
+    pub allow_plaintext: Option<OsString>,
+    /// How long old versions are kept; the store remembers it [default: 24h]
+    #[arg(long, value_name = "DURATION")]
+    pub retain: Option<OsString>,
+    /// How long a key stops a repeat; the store remembers it [default: 24h]
+    #[arg(long, value_name = "DURATION")]
+    pub keep_keys: Option<OsString>,
+    /// How long a transaction or a workflow may be open; the store remembers it [default: 24h]
+    #[arg(long, value_name = "DURATION")]
+    pub max_transaction_age: Option<OsString>,
+    /// Connections beyond this many are refused [default: 10000]
+    #[arg(long, value_name = "N")]
+    pub max_connections: Option<OsString>,
+    /// Serve Prometheus metrics at /metrics
+    #[arg(long, value_name = "HOST:PORT")]
+    pub metrics: Option<OsString>,
+    /// error, warn, info or debug [default: info]
+    #[arg(long, value_name = "LEVEL")]
+    pub log_level: Option<OsString>,
 }
 
 #[derive(clap::Args)]

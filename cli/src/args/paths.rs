@@ -4,16 +4,23 @@ use std::env;
 use std::ffi::OsStr;
 use std::path::{self, Component, Path, PathBuf};
 
-pub fn store(value: &OsStr) -> Result<PathBuf, String> {
+/// Where a store is. A URL may hold a password, so this cannot be printed.
+pub enum Location {
+    Folder(PathBuf),
+    Postgres(String),
+}
+
+pub fn store(value: &OsStr) -> Result<Location, String> {
     // The rest of a URL is never echoed: it may hold a password.
-    match value.to_string_lossy().split_once("://") {
-        Some(("postgres" | "postgresql", _)) => {
-            Err("postgres:// stores are not supported yet; name a folder".into())
+    let text = value.to_string_lossy();
+    match text.trim().split_once("://") {
+        Some((scheme, rest)) if ["postgres", "postgresql"].contains(&&*scheme.to_lowercase()) => {
+            Ok(Location::Postgres(format!("postgres://{rest}")))
         }
-        Some((scheme, _)) if scheme.chars().all(char::is_alphanumeric) => {
-            Err(format!("a store is a folder, not a {scheme}:// URL; a backend takes --backend"))
-        }
-        _ => Ok(resolve_existing(&absolute(value)?)),
+        Some((scheme, _)) if scheme.chars().all(char::is_alphanumeric) => Err(format!(
+            "a store is a folder or a postgres:// URL, not a {scheme}:// URL; a backend takes --backend"
+        )),
+        _ => Ok(Location::Folder(resolve_existing(&absolute(value)?))),
     }
 }
 
@@ -28,6 +35,22 @@ pub fn mount(value: &OsStr) -> Result<PathBuf, String> {
         return Err("the mount cannot be /, which would hide every program".into());
     }
     Ok(mount)
+}
+
+/// A path of the volume, from its root. It may be given under `mount`, or with or without a slash.
+pub fn in_volume(value: &OsStr, mount: &Path) -> Result<Vec<u8>, String> {
+    let given = Path::new(value);
+    let mut path = PathBuf::new();
+    for component in given.strip_prefix(mount).unwrap_or(given).components() {
+        match component {
+            Component::Normal(name) => path.push(name),
+            Component::ParentDir if !path.pop() => {
+                return Err(format!("{} leads out of the volume", given.display()));
+            }
+            _ => {}
+        }
+    }
+    Ok(path.into_os_string().into_encoded_bytes())
 }
 
 /// Normalizes an absolute path, following symlinks in the part of it that exists.
@@ -48,7 +71,7 @@ pub fn resolve_existing(path: &Path) -> PathBuf {
     resolved
 }
 
-fn absolute(value: &OsStr) -> Result<PathBuf, String> {
+pub fn absolute(value: &OsStr) -> Result<PathBuf, String> {
     if value.is_empty() {
         return Err("the path is empty".into());
     }

@@ -36,14 +36,15 @@ pub fn size(text: &str) -> Result<u64, String> {
 /// A duration. A bare number counts seconds.
 pub fn duration(text: &str) -> Result<Duration, String> {
     let refusal = || format!("'{text}' is not a duration such as 90, 1.5s or 2m");
-    let (number, unit) = number_and_unit(text).ok_or_else(refusal)?;
+    let Some((number, unit)) = number_and_unit(text) else { return Err(refusal()) };
     let unit_seconds = match unit.as_str() {
         "ms" => 0.001,
         "" | "s" | "sec" => 1.0,
         "m" | "min" => 60.0,
         "h" => 3600.0,
         "d" => 86_400.0,
-        _ => return Err(refusal()),
+        // Such as 1h30m, or 2 days.
+        _ => return humantime::parse_duration(&text.trim().to_lowercase()).map_err(|_| refusal()),
     };
     Duration::try_from_secs_f64(number * unit_seconds).map_err(|_| format!("'{text}' is too long"))
 }

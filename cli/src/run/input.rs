@@ -20,6 +20,8 @@ use stream::Stream;
 pub enum Input {
     /// A terminal or another device, or anything at all when there can be no re-run.
     Inherited,
+    /// A file that is made for one attempt.
+    File(Option<File>),
     Seekable(Seekable),
     Relayed(Relay),
 }
@@ -56,6 +58,7 @@ impl Input {
     pub fn rewind(&mut self) -> io::Result<Option<OwnedFd>> {
         match self {
             Input::Inherited => Ok(None),
+            Input::File(file) => Ok(file.take().map(Into::into)),
             Input::Seekable(file) => file.rewind().map(Some),
             Input::Relayed(relay) => relay.rewind().map(Some),
         }
@@ -72,7 +75,7 @@ impl Input {
     /// Leaves our standard input where the last attempt stopped reading.
     pub fn finish(self) -> io::Result<()> {
         match self {
-            Input::Inherited => Ok(()),
+            Input::Inherited | Input::File(_) => Ok(()),
             Input::Seekable(file) => file.finish(),
             Input::Relayed(relay) => relay.finish(),
         }

@@ -6,6 +6,7 @@ use std::io::{self, ErrorKind, IsTerminal, PipeReader, Read};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
 
+use faasfs_proto::limits::MAX_OUTPUT_BYTES;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::stat::fstat;
@@ -20,6 +21,8 @@ const CHUNK_BYTES: usize = 64 << 10;
 
 pub struct Output {
     streams_directly: bool,
+    /// It goes into the commit, under a key.
+    is_stored: bool,
     pipe: Option<PipeReader>,
     held: Spool,
     buffer: Vec<u8>,
@@ -28,7 +31,9 @@ pub struct Output {
 impl Output {
     pub fn new(options: &RunOptions) -> Output {
         Output {
-            streams_directly: options.retries == 0 || io::stdout().is_terminal() || is_discarded(),
+            streams_directly: options.terms.key.is_none()
+                && (options.retries == 0 || io::stdout().is_terminal() || is_discarded()),
+            is_stored: options.terms.key.is_some(),
             pipe: None,
             held: Spool::default(),
             buffer: vec![0; CHUNK_BYTES],
@@ -53,10 +58,39 @@ impl Output {
     /// Call this when the pipe has polled ready.
     pub fn collect(&mut self) -> Result<(), Failure> {
         // Holding endless output for nobody would fill the disk. CMD gets its SIGPIPE instead.
-        if self.collect_waiting()? == 0 || self.held.len() > MEMORY_BYTES as u64 && reader_left() {
+        if self.collect_waiting()? == 0
+            || !self.is_stored && self.held.len() > MEMORY_BYTES as u64 && reader_left()
+        {
             self.pipe = None;
         }
+        self.check_size()
+    }
+
+    fn check_size(&self) -> Result<(), Failure> {
+        if self.is_stored && self.held.len() > MAX_OUTPUT_BYTES as u64 {
+            return Err(Failure::new(format_args!(
+                "nothing was committed, because at most {} MiB of output can be stored under a key",
+                MAX_OUTPUT_BYTES >> 20
+            )));
+        }
         Ok(())
+    }
+
+    /// What to store under the run's key.
+    pub fn for_commit(&mut self) -> Result<Vec<u8>, Failure> {
+        self.check_size()?;
+        let mut output = Vec::new();
+        while self.is_stored && (output.len() as u64) < self.held.len() {
+            let more = self.held.read_at(output.len() as u64, &mut self.buffer);
+            output.extend_from_slice(more.context("cannot read back the command's output")?);
+        }
+        Ok(output)
+    }
+
+    /// Holds what an earlier run printed instead.
+    pub fn replace(&mut self, output: &[u8]) -> Result<(), Failure> {
+        self.held.clear();
+        self.held.append(output).context("cannot hold the stored output")
     }
 
     /// Takes what is in the pipe now and closes it: a straggler may never close the other end.
@@ -81,7 +115,7 @@ impl Output {
     }
 
     /// A reader that has seen enough, as `head` does, is no error.
-    pub fn show(mut self) -> io::Result<()> {
+    pub fn show(&mut self) -> io::Result<()> {
         let stdout = io::stdout();
         let mut shown = 0;
         while shown < self.held.len() {
@@ -96,6 +130,7 @@ impl Output {
                 Err(errno) => return Err(errno.into()),
             }
         }
+        self.held.clear();
         Ok(())
     }
 }

@@ -74,6 +74,11 @@ impl Signals {
         })
     }
 
+    /// Times what follows, or with `None` stops timing.
+    pub fn set_timeout(&mut self, timeout: Option<Timeout>) {
+        (self.started, self.timeout) = (Instant::now(), timeout);
+    }
+
     pub fn restore_in(&self, command: &mut Command) {
         sys::start_with_signal_mask(command, self.callers_mask);
     }

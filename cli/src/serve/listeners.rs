@@ -1,20 +1,22 @@
-//! The sockets on which a backend listens. Clients are not authenticated, so all are local.
+//! The sockets on which a backend listens, and which of them are safe to.
 
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
 use std::os::unix::fs::FileTypeExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{self, Path, PathBuf};
+use std::sync::Arc;
 use std::{fmt, fs};
 
 use faasfs_backend::Listener;
 use faasfs_proto::Address;
+use rustls::ServerConfig;
 
 use crate::args::resolve_existing;
+use crate::args::serve::ServeOptions;
 use crate::status::{Context, Failure};
 use crate::store::Store;
 
-/// An address that is known to be local.
 pub enum Endpoint {
     Tcp(Vec<SocketAddr>),
     Unix(PathBuf),
@@ -26,36 +28,74 @@ pub struct Bound {
 }
 
 enum BoundSocket {
-    Tcp(TcpListener),
+    Tcp(TcpListener, Option<Arc<ServerConfig>>),
     /// Its file is removed with it.
     Unix(UnixListener),
     /// Its file is the store's to withdraw.
     Store(UnixListener),
 }
 
-pub fn resolve(addresses: &[Address]) -> Result<Vec<Endpoint>, Failure> {
+fn look_up(authority: &str) -> io::Result<Endpoint> {
+    Ok(Endpoint::Tcp(authority.to_socket_addrs()?.collect()))
+}
+
+impl Endpoint {
+    /// Its address, if other machines can reach it.
+    pub fn beyond_loopback(&self) -> Option<SocketAddr> {
+        let Endpoint::Tcp(choices) = self else { return None };
+        choices.iter().copied().find(|socket| !socket.ip().to_canonical().is_loopback())
+    }
+}
+
+pub fn resolve(options: &ServeOptions) -> Result<Vec<Endpoint>, Failure> {
     let resolve_one = |address: &Address| match address {
         Address::Unix(path) => Ok(Endpoint::Unix(resolve_existing(&path::absolute(path)?))),
-        Address::Tcp(authority) => {
-            let found: Vec<SocketAddr> = authority.to_socket_addrs()?.collect();
-            if !found.iter().all(|socket| socket.ip().to_canonical().is_loopback()) {
-                return Err(io::Error::other(
-                    "clients are not authenticated, so only loopback addresses and Unix sockets \
-                     are allowed",
-                ));
-            }
-            Ok(Endpoint::Tcp(found))
+        Address::Tls(_) if options.tls.is_none() => {
+            Err(io::Error::other("TLS needs --tls-cert and --tls-key"))
         }
+        Address::Tcp(authority) | Address::Tls(authority) => match look_up(authority)? {
+            endpoint
+                if endpoint.beyond_loopback().is_some()
+                    && options.tls.is_none()
+                    && !options.allows_plaintext =>
+            {
+                Err(io::Error::other(
+                    "beyond loopback, tokens and data could be overheard; pass --tls-cert and --tls-key, or --allow-plaintext",
+                ))
+            }
+            endpoint => Ok(endpoint),
+        },
     };
-    addresses.iter().map(|address| resolve_one(address).context(refusal(address))).collect()
+    options.listen.iter().map(|address| resolve_one(address).context(refusal(address))).collect()
+}
+
+/// Metrics have neither TLS nor tokens.
+pub fn bind_metrics(options: &ServeOptions) -> Result<Option<TcpListener>, Failure> {
+    let bind = |address: &Address| {
+        let Address::Tcp(authority) = address else {
+            return Err(io::Error::other("metrics need a HOST:PORT"));
+        };
+        if look_up(authority)?.beyond_loopback().is_some() && !options.allows_plaintext {
+            return Err(io::Error::other(
+                "beyond loopback, anyone could read the metrics; pass --allow-plaintext",
+            ));
+        }
+        TcpListener::bind(authority)
+            .and_then(|listener| listener.set_nonblocking(true).map(|()| listener))
+    };
+    options.metrics.as_ref().map(|address| bind(address).context(refusal(address))).transpose()
 }
 
 /// Binds every endpoint but the store's own socket, which is always served.
-pub fn bind(endpoints: Vec<Endpoint>, store: &Store) -> Result<Vec<Bound>, Failure> {
+pub fn bind(
+    endpoints: Vec<Endpoint>,
+    store: Option<&Store>,
+    tls: Option<&Arc<ServerConfig>>,
+) -> Result<Vec<Bound>, Failure> {
     let mut bound = Vec::new();
     for endpoint in endpoints {
         match endpoint {
-            Endpoint::Unix(path) if path == store.socket_path() => {}
+            Endpoint::Unix(path) if store.is_some_and(|store| path == store.socket_path()) => {}
             Endpoint::Unix(path) => {
                 let address = Address::Unix(path.clone());
                 let listener = bind_unix(&path).context(refusal(&address))?;
@@ -64,8 +104,10 @@ pub fn bind(endpoints: Vec<Endpoint>, store: &Store) -> Result<Vec<Bound>, Failu
             Endpoint::Tcp(choices) => {
                 let refusal = refusal(choices.first().map_or("".into(), SocketAddr::to_string));
                 let listener = TcpListener::bind(&choices[..]).context(&refusal)?;
-                let address = Address::Tcp(listener.local_addr().context(&refusal)?.to_string());
-                bound.push(Bound { address, socket: BoundSocket::Tcp(listener) });
+                let authority = listener.local_addr().context(&refusal)?.to_string();
+                let address =
+                    if tls.is_some() { Address::Tls(authority) } else { Address::Tcp(authority) };
+                bound.push(Bound { address, socket: BoundSocket::Tcp(listener, tls.cloned()) });
             }
         }
     }
@@ -83,7 +125,7 @@ fn bind_unix(path: &Path) -> io::Result<UnixListener> {
     UnixListener::bind(path)
 }
 
-fn refusal(address: impl fmt::Display) -> String {
+pub fn refusal(address: impl fmt::Display) -> String {
     format!("cannot listen on {address}")
 }
 
@@ -101,13 +143,24 @@ impl Bound {
     /// Must be called inside the runtime.
     pub fn listener(&self) -> Result<Listener, Failure> {
         let register = || match &self.socket {
-            BoundSocket::Tcp(listener) => {
+            BoundSocket::Tcp(listener, tls) => {
                 listener.set_nonblocking(true)?;
-                listener.try_clone()?.try_into().map(Listener::Tcp)
+                // Hundreds of instances may start at once.
+                nix::sys::socket::listen(listener, nix::sys::socket::Backlog::MAXCONN)?;
+                let listener = listener.try_clone()?.try_into()?;
+                Ok(match tls {
+                    Some(config) => Listener::Tls(listener, config.clone()),
+                    None => Listener::Tcp(listener),
+                })
             }
             BoundSocket::Unix(listener) | BoundSocket::Store(listener) => {
                 listener.set_nonblocking(true)?;
-                listener.try_clone()?.try_into().map(Listener::Unix)
+                let is_own = matches!(self.socket, BoundSocket::Store(_));
+                listener.try_clone()?.try_into().map(if is_own {
+                    Listener::Owner
+                } else {
+                    Listener::Unix
+                })
             }
         };
         register().context(refusal(&self.address))

@@ -1,5 +1,7 @@
 //! `stat` and its kin.
 
+use core::sync::atomic::Ordering::Relaxed;
+
 use faasfs_ipc::limits::PAGE_BYTES;
 use faasfs_ipc::{Base, Call, Status, Target, Timestamp};
 use linux_raw_sys::general::*;
@@ -7,6 +9,7 @@ use linux_raw_sys::general::*;
 use super::{Subject, Trap};
 use crate::errno::{EINVAL, Errno, Result, require};
 
+use crate::member::Member;
 use crate::route::OnMount;
 use crate::user;
 
@@ -95,17 +98,21 @@ pub fn statx(trap: &Trap) -> Result<usize> {
     })
 }
 
-fn write_statfs(into: usize) -> Result<usize> {
+fn write_statfs(member: Member, into: usize) -> Result<usize> {
+    let [quota, used, inodes] =
+        member.shared.session.header.space.each_ref().map(|word| word.load(Relaxed));
     let (block, name_bytes) = (PAGE_BYTES as u64, NAME_MAX.into());
+    let blocks = if quota == 0 { NOMINAL_BLOCKS } else { quota / block };
+    let free = blocks.saturating_sub(used.div_ceil(block));
     let mut words = [0; size_of::<statfs64>() / 8];
     words[..11].copy_from_slice(&[
         MAGIC,
         block,
-        NOMINAL_BLOCKS,
-        NOMINAL_BLOCKS,
-        NOMINAL_BLOCKS,
+        blocks,
+        free,
+        free,
         NOMINAL_INODES,
-        NOMINAL_INODES,
+        NOMINAL_INODES.saturating_sub(inodes),
         DEVICE,
         name_bytes,
         block,
@@ -115,11 +122,16 @@ fn write_statfs(into: usize) -> Result<usize> {
 }
 
 pub fn statfs(trap: &Trap) -> Result<usize> {
-    trap.on(Subject::path(0), |mount| exists(mount).and_then(|_| write_statfs(trap.arg(1))))
+    trap.on(Subject::path(0), |mount| {
+        exists(mount).and_then(|_| write_statfs(mount.member, trap.arg(1)))
+    })
 }
 
 pub fn fstatfs(trap: &Trap) -> Result<usize> {
-    trap.any_opened().and_then(|_| write_statfs(trap.arg(1)))
+    let opened = trap.any_opened()?;
+    // Any call brings the figures up to date. Without one they are those of the last.
+    let _ = trap.on(Subject::DESCRIPTOR, exists);
+    write_statfs(opened.member, trap.arg(1))
 }
 
 /// Unlike a `stat`, this does not make the size part of the read set.

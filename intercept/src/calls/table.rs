@@ -98,7 +98,7 @@ table! { t, a;
         __NR_splice => transfer::splice(t),
         __NR_copy_file_range => transfer::copy_range(t),
     }
-    "Served. `statfs` shows a nominal size." {
+    "Served. `statfs` shows the quota, or else a nominal size." {
         __NR_stat => status::stat(t, PATH, a[1]),
         __NR_lstat => status::stat(t, LINK, a[1]),
         __NR_fstat => status::fstat(t, a[1]),

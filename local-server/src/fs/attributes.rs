@@ -78,6 +78,9 @@ impl Fs<'_> {
     ) -> CallResult<()> {
         let caller = &if real_ids { caller.with_real_ids() } else { *caller };
         let (_, inode) = self.find(caller, target)?;
+        if mode & WRITE != 0 {
+            self.tree.check_writable()?;
+        }
         caller.check(&inode, mode & 0o7)
     }
 

@@ -36,7 +36,7 @@ impl Fs<'_> {
                 let errno = if request.call == Call::Control {
                     errno_of_command(&error)
                 } else {
-                    Errno::EIO
+                    error.errno()
                 };
                 self.survive(*error)?;
                 Err(errno.into())

@@ -335,7 +335,10 @@ impl<'a> Fs<'a> {
         let (file, inode) = (self.shared_file(id), self.tree.peek(ino)?);
         // A write may have to clear set-id bits, and must reach a mapping.
         let is_set_id = inode.mode & (libc::S_ISUID | libc::S_ISGID) != 0;
-        file.server_only.store(is_set_id || self.mappings.contains(ino), Relaxed);
+        // The buffer is a third of the cache's size. Only the server can refuse a write over the quota.
+        let is_near_quota =
+            self.tree.is_near_quota(self.shared.cache.frame_count() as u64 * BLOCK_BYTES / 3);
+        file.server_only.store(is_set_id || is_near_quota || self.mappings.contains(ino), Relaxed);
         file.publish_status(&self.status(&inode));
         Ok(())
     }

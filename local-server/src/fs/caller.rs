@@ -83,6 +83,8 @@ impl<'a> Fs<'a> {
         let ids = &tables.credentials;
         let [uid, gid, capabilities] =
             [&ids.uid, &ids.gid, &ids.capabilities].map(|id| id.load(Relaxed));
+        let capabilities =
+            if self.behaviour.overrides_permissions { u32::MAX } else { capabilities };
         Ok(Caller { token, index, process, tables, uid, gid, capabilities, owner: self.owner })
     }
 }

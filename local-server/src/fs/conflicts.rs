@@ -1,13 +1,11 @@
 //! Saying why a transaction lost, and seeing that it does not lose for ever.
 
 use std::collections::BTreeSet;
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use faasfs_proto::Ino;
 use faasfs_proto::limits::{MAX_PRIORITY_INODES, MAX_PRIORITY_MS};
-use faasfs_proto::wire::conflict::Kind;
+pub use faasfs_proto::quoted;
 use faasfs_proto::wire::{Conflict, Priority};
 
 use super::Fs;
@@ -22,13 +20,20 @@ const PRIORITY_MARGIN: Duration = Duration::from_millis(100);
 /// Single calls are counted apart, or one between two tries would make a loser start over.
 #[derive(Default)]
 pub struct Contentions {
-    pub shared: Contention,
+    shared: Contention,
     alone: Contention,
+    /// Nor may the start-up of a runtime that is restarted between two tries.
+    start_up: Contention,
+    pub is_starting_up: bool,
 }
 
 impl Contentions {
     pub fn of(&mut self, scope: Scope) -> &mut Contention {
-        if scope.is_shared() { &mut self.shared } else { &mut self.alone }
+        match scope {
+            Scope::Explicit if self.is_starting_up => &mut self.start_up,
+            Scope::Explicit | Scope::Session => &mut self.shared,
+            _ => &mut self.alone,
+        }
     }
 }
 
@@ -86,10 +91,6 @@ impl Contention {
     }
 }
 
-pub fn quoted(path: &[u8]) -> String {
-    format!("{:?}", OsStr::from_bytes(path))
-}
-
 impl Fs<'_> {
     /// A path by which the instance reached `ino`. Slow: for messages only.
     pub(super) fn path_for_people(&mut self, ino: Ino) -> Vec<u8> {
@@ -110,29 +111,8 @@ impl Fs<'_> {
     }
 
     pub(super) fn explain(&mut self, conflict: &Conflict) -> String {
-        let mut path = self.path_for_people(Ino(conflict.ino));
-        if conflict.kind() == Kind::Name {
-            path.extend([b"/", &conflict.name[..]].concat());
-        }
-        let (path, range) = (quoted(&path), conflict.range.unwrap_or_default());
-        let cause = match conflict.kind() {
-            Kind::Attributes => format!("{path} was removed, moved or had its attributes changed"),
-            Kind::Times => format!("the times of {path} changed"),
-            Kind::Listing => format!("the listing of {path} changed"),
-            Kind::Name => format!("the name {path} was made, removed or moved"),
-            Kind::Bytes => {
-                format!("bytes {}-{} of {path} changed", range.start, range.end.saturating_sub(1))
-            }
-            Kind::Size => format!("the size of {path} changed"),
-            Kind::Lock => format!("another instance held a lock on {path}"),
-            Kind::InodeTaken => "another instance chose the same inode number".into(),
-            Kind::Barred | Kind::LeaseLost | Kind::Unspecified => {
-                "the backend refused the commit".into()
-            }
-        };
-        match conflict.version {
-            0 => cause,
-            version => format!("{cause} in version {version}"),
-        }
+        let has_path = conflict.ino != 0;
+        let path = if has_path { self.path_for_people(Ino(conflict.ino)) } else { Vec::new() };
+        conflict.explain(&path)
     }
 }

@@ -11,10 +11,11 @@ use super::transaction::{Ending, Scope};
 use crate::error::{CallResult, Error, Fault, require};
 use crate::instance::Outcome;
 use crate::settings::Notice;
+use crate::terms::Terms;
 use crate::tree::control;
 
 pub fn errno_of_command(error: &Error) -> Errno {
-    if matches!(error, Error::OutcomeUnknown { .. }) { Errno::ETIMEDOUT } else { Errno::EIO }
+    if matches!(error, Error::OutcomeUnknown { .. }) { Errno::ETIMEDOUT } else { error.errno() }
 }
 
 impl Fs<'_> {
@@ -63,7 +64,10 @@ impl Fs<'_> {
                 Errno::EPERM,
                 "the whole command is one transaction; explicit ones need --autocommit",
             ),
-            (b"begin", Scope::None) => self.begin_explicit(),
+            (b"begin" | b"commit" | b"abort", _) if self.is_hosted => {
+                self.refuse(Errno::EPERM, "each invocation is one transaction, which faasfs ends")
+            }
+            (b"begin", Scope::None) => self.begin_explicit(Terms::default()),
             (b"begin", _) => self.refuse(Errno::EBUSY, "a transaction is open already"),
             (b"commit" | b"abort", Scope::None) => match self.failed_ending {
                 // A buffered writer, such as Python's, repeats a failed write as it closes, and reports that.
@@ -86,7 +90,7 @@ impl Fs<'_> {
         Err(errno.into())
     }
 
-    fn begin_explicit(&mut self) -> CallResult<()> {
+    pub(super) fn begin_explicit(&mut self, terms: Terms) -> CallResult<()> {
         self.reason.clear();
         self.failed_ending = None;
         self.commit_stores()?;
@@ -95,7 +99,7 @@ impl Fs<'_> {
         if self.locks.any_held() || self.handles.by_id.values().any(|handle| handle.is_blind) {
             self.collect_handles()?;
         }
-        self.begin(Scope::Explicit).inspect_err(|_| {
+        self.begin_on(Scope::Explicit, terms).inspect_err(|_| {
             if self.transaction.scope == Scope::Explicit {
                 self.transaction.is_doomed = true;
                 let _ = self.end(Ending::Abort);
@@ -103,10 +107,16 @@ impl Fs<'_> {
         })
     }
 
-    fn end_explicit(&mut self, ending: Ending) -> CallResult<()> {
-        let (header, was_doomed) = (&self.shared.session.header, self.transaction.is_doomed);
+    /// Busy, with nothing changed, if a program is in the middle of a write.
+    pub(super) fn shut_programs_out(&mut self) -> CallResult<()> {
+        let (header, is_doomed) = (&self.shared.session.header, self.transaction.is_doomed);
         header.set_in_transaction(false);
-        self.await_writers().inspect_err(|_| header.set_in_transaction(!was_doomed))?;
+        self.await_writers().inspect_err(|_| header.set_in_transaction(!is_doomed))
+    }
+
+    fn end_explicit(&mut self, ending: Ending) -> CallResult<()> {
+        let was_doomed = self.transaction.is_doomed;
+        self.shut_programs_out()?;
         match self.end(ending) {
             Ok(Outcome::Conflict(cause)) => {
                 (self.behaviour.notify)(Notice::Conflict(&cause));

@@ -36,6 +36,7 @@ impl Fs<'_> {
             fs.tree.observe_extent(ino, read_end, (range.end < wanted_end).then_some(range.end))?;
 
             reply.resize((range.end - range.start) as usize, 0);
+            fs.tree.snapshot.tally.blocks_read += (range.end - range.start).div_ceil(BLOCK_BYTES);
             fs.view(ino, offset, reply)?;
             fs.read_mapped(ino, offset, reply)?;
             fs.observe_read(caller, description_of(target)?, ino, offset, reply)
@@ -60,6 +61,7 @@ impl Fs<'_> {
         let is_header = offset < BLOCK_BYTES && self.handle(target)?.is_sqlite;
         let buffer_is_full = !file.server_only.load(Relaxed) && !is_header;
         self.with_locked_file(ino, id, |fs| {
+            fs.tree.check_room_to_write(ino, offset..offset + bytes.len() as u64)?;
             fs.note_placement(ino, file)?;
             let size = fs.tree.peek(ino)?.size;
             if offset + bytes.len() as u64 > size {

@@ -131,6 +131,13 @@ impl Handles {
         }
     }
 
+    pub fn opened_since_begin(&self, session: &Session) -> Vec<DescriptionId> {
+        let is_new = |(id, handle): &(&DescriptionId, &Handle)| {
+            handle.offset_at_begin.is_none() || session.description(**id).is_reopened.load(Relaxed)
+        };
+        self.by_id.iter().filter(is_new).map(|(id, _)| *id).collect()
+    }
+
     pub fn restore_offsets(&self, session: &Session) {
         for (id, handle) in &self.by_id {
             let description = session.description(*id);

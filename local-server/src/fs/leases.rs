@@ -89,6 +89,10 @@ impl Lease {
         if self.granted.is_empty() { 0 } else { self.id }
     }
 
+    pub fn files(&self) -> Vec<Ino> {
+        self.granted.keys().copied().collect()
+    }
+
     pub fn note_reply(&mut self, is_lost: bool) {
         self.is_lost |= is_lost && !self.granted.is_empty();
     }

@@ -39,6 +39,7 @@ impl Fs<'_> {
                         len
                     }
                     None if self.residents.deferred.contains_key(&ino) => {
+                        self.tree.snapshot.tally.blocks_missed += 1;
                         self.load_deferred(ino)?;
                         0
                     }
@@ -76,6 +77,7 @@ impl Fs<'_> {
         let stored_end = self.tree.stored_size(ino)?.min(end * BLOCK_BYTES);
         let stored = self.tree.stored_parts(ino, start..stored_end.max(start));
         if let Some((lowest, highest)) = stored.first().zip(stored.last()) {
+            self.tree.snapshot.tally.blocks_missed += needed.min(end - first);
             self.tree.snapshot.read_into(ino, lowest.start..highest.end, start, &mut bytes)?;
         }
         self.tree.overlay(ino, start, &mut bytes)?;

@@ -18,7 +18,7 @@ use super::handles::description_of;
 use super::leases::LockSet;
 use super::lock_table::{Holder, Holding, Wanted};
 use super::transaction::Scope;
-use crate::error::{CallResult, require};
+use crate::error::{CallResult, Fault, require};
 use crate::futex;
 use crate::tree::Tree;
 
@@ -51,7 +51,7 @@ impl Fs<'_> {
 
     /// Whether other instances could want a lock on this file.
     fn is_contestable(&self, ino: Ino) -> bool {
-        !Tree::is_synthetic(ino) && !self.tree.is_private(ino)
+        !Tree::is_synthetic(ino) && !self.tree.is_private(ino) && self.behaviour.at.is_none()
     }
 
     pub(super) fn lock(
@@ -147,6 +147,9 @@ impl Fs<'_> {
         {
             self.set_unleased(wanted.clone());
             return Ok(true);
+        }
+        if self.is_resting {
+            return Err(Fault::Busy);
         }
         // This may weaken a lock, which is a release.
         self.commit_stores()?;
@@ -305,7 +308,7 @@ impl Fs<'_> {
         }
     }
 
-    fn wake_waiters(&self) {
+    pub(super) fn wake_waiters(&self) {
         if !self.locks.waiting.is_empty() {
             let releases = &self.shared.session.header.lock_releases;
             releases.fetch_add(1, SeqCst);

@@ -67,7 +67,7 @@ impl Fs<'_> {
         let mut inode = self.new_inode(caller, &directory, mode);
         finish(&mut inode);
         let now = inode.ctime.unwrap_or_default();
-        let ino = self.tree.create(inode);
+        let ino = self.tree.create(inode)?;
         self.tree.bind(place.directory, name, Some(ino), now)?;
         Ok(ino)
     }

@@ -53,7 +53,7 @@ impl Fs<'_> {
             require(directory.is(FileKind::Directory), Errno::ENOTDIR)?;
             caller.check(&directory, WRITE | EXECUTE)?;
             let inode = self.new_inode(caller, &directory, mode);
-            self.tree.create(inode)
+            self.tree.create(inode)?
         } else if has(O_CREAT) && place.ino.is_none() {
             self.create(caller, &place, mode, |_| ())?
         } else {
@@ -88,6 +88,9 @@ impl Fs<'_> {
         check_open(caller, &inode, flags)?;
         if flags & O_ACCMODE != O_RDONLY || has(O_TRUNC) {
             self.check_not_running(&inode)?;
+            if inode.is(FileKind::Regular) && !control::contains(ino) {
+                self.tree.check_writable()?;
+            }
         }
         match FileKind::of_mode(inode.mode) {
             Some(FileKind::Fifo) => return Err(Fault::StandIn(self.stand_ins.fifo(ino)?)),

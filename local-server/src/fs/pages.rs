@@ -226,6 +226,7 @@ impl Fs<'_> {
     fn note_block_read(&mut self, tag: Tag) {
         if let Some(resident) = self.residents.by_key.get(&tag.key()) {
             let start = tag.block() * BLOCK_BYTES;
+            self.tree.snapshot.tally.blocks_read += 1;
             self.tree.observe_bytes(resident.ino, start..start + BLOCK_BYTES);
         }
     }

@@ -30,6 +30,8 @@ pub struct Outdated {
     /// Writes that programs have seen succeed were aborted.
     pub was_undone: bool,
     by_others: bool,
+    /// Its schema cookie may have gone back, and so may come to mean another schema.
+    is_rewound: bool,
 }
 
 /// For each file, a bit for each recent transaction that read it.
@@ -70,9 +72,13 @@ impl Fs<'_> {
 
     /// `is_own`: the new version is the one that this instance has just made.
     pub(super) fn move_to(&mut self, reply: BeginReply, is_own: bool) -> Result<(), Error> {
+        let is_rewound = self.tree.snapshot.is_rewound_by(&reply);
         match self.tree.snapshot.advance(reply, is_own)? {
             Some(updates) => updates.into_iter().for_each(|update| self.take_update(update)),
-            None => self.outdate_everything(),
+            None => {
+                self.outdate_everything();
+                self.outdated.values_mut().for_each(|file| file.is_rewound |= is_rewound);
+            }
         }
         Ok(())
     }
@@ -114,6 +120,7 @@ impl Fs<'_> {
             outdated.ranges.extend(update.ranges);
             outdated.is_gone |= update.is_gone;
             outdated.by_others |= update.by_others;
+            outdated.is_rewound |= update.is_rewound;
         }
     }
 
@@ -148,6 +155,9 @@ impl Fs<'_> {
         if outdated.by_others || outdated.was_undone {
             self.sqlite.renew(ino);
             self.retire_lock_holders(ino, outdated.was_undone);
+        }
+        if outdated.is_rewound {
+            self.retire_connections(ino);
         }
         self.refresh_window(ino, &outdated.ranges)
     }

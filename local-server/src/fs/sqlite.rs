@@ -276,6 +276,15 @@ impl Fs<'_> {
         }
     }
 
+    /// After a restore, or in another history, for the same reason.
+    pub(super) fn retire_connections(&mut self, ino: Ino) {
+        let descriptions = self.handles.descriptions_of(ino);
+        if descriptions.iter().any(|id| self.is_sqlite(*id)) {
+            descriptions.into_iter().for_each(|id| self.retire(id));
+            self.release_file_locks(ino);
+        }
+    }
+
     fn has_changed_schema(&mut self, ino: Ino) -> CallResult<bool> {
         let cookie = SCHEMA_COOKIE.start as u64..SCHEMA_COOKIE.end as u64;
         if self.tree.is_private(ino) || self.tree.stored_parts(ino, cookie.clone()) == [cookie] {

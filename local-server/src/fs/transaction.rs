@@ -6,6 +6,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
+use bytes::Bytes;
 use faasfs_ipc::Token;
 
 use faasfs_proto::wire::commit_reply::Outcome as Reply;
@@ -16,6 +17,7 @@ use super::Fs;
 use crate::error::{CallResult, Error};
 use crate::instance::Outcome;
 use crate::settings::CachePolicy;
+use crate::terms::Terms;
 use crate::tree::Concluded;
 
 const CARRIED_BYTES_PER_WEIGHT: u64 = 1 << 20;
@@ -58,6 +60,10 @@ pub struct Transaction {
     /// Whether the snapshot was the newest at some time since the begin was asked for.
     is_fresh: bool,
     priority: u64,
+    pub terms: Terms,
+
+    /// What to store under its key.
+    pub output: Bytes,
 }
 
 impl Transaction {
@@ -68,6 +74,8 @@ impl Transaction {
             started: Instant::now(),
             is_fresh: true,
             priority: 0,
+            terms: Terms::default(),
+            output: Bytes::new(),
         }
     }
 }
@@ -81,6 +89,10 @@ struct Decision {
 
 impl Fs<'_> {
     pub(super) fn begin(&mut self, scope: Scope) -> CallResult<()> {
+        self.begin_on(scope, Terms::default())
+    }
+
+    pub(super) fn begin_on(&mut self, scope: Scope, terms: Terms) -> CallResult<()> {
         self.check_lease()?;
         let priority = self.contention.of(scope).priority()?;
         let mut transaction = Transaction::new(scope);
@@ -89,23 +101,40 @@ impl Fs<'_> {
             || !scope.is_shared()
             || self.contention.of(scope).has_lost()
             || self.lease.has_changed
-            || !self.tree.snapshot.exists();
+            || terms.key.is_some()
+            || terms.workflow.is_some()
+            || !self.tree.snapshot.is_reusable();
         if transaction.is_fresh {
             let request = BeginRequest {
                 push: Some(self.push()),
                 lease: self.lease.id(),
                 priority,
+                key: terms.key_on_the_wire(),
+                workflow: terms.workflow_on_the_wire(),
+                at: self.behaviour.at.clone(),
                 ..Default::default()
             };
             let mut reply = self.tree.snapshot.begin(request)?;
+            self.recorded =
+                reply.recorded.take().map(|recorded| (terms.key_on_the_wire(), recorded));
+            self.tree.is_read_only =
+                reply.read_only || self.behaviour.read_only || self.behaviour.at.is_some();
             self.lease.has_changed = false;
             self.lease.note_reply(std::mem::take(&mut reply.lease_lost));
             self.move_to(reply, false)?;
         }
         self.refresh()?;
         self.check_lease()?;
+        if self.recorded.is_some() && scope == Scope::Explicit {
+            if transaction.priority != 0 {
+                self.tree.snapshot.release_priority(transaction.priority);
+            }
+            self.contention.of(scope).note_end();
+            return Ok(());
+        }
         self.tree.forget_reads();
-        self.transaction = Transaction { started: Instant::now(), ..transaction };
+        self.transaction = Transaction { started: Instant::now(), terms, ..transaction };
+        self.publish_space();
         if scope.is_shared() {
             self.sqlite.renew_all();
             self.handles.note_begin(self.shared.session);
@@ -124,7 +153,7 @@ impl Fs<'_> {
         // When the session ends in a failure, only a validation has any use for all this.
         let is_needed = scope != Scope::Session
             || ending == Ending::Commit
-            || ending == Ending::Fail && !is_fresh;
+            || ending == Ending::Fail && (!is_fresh || self.transaction.terms.workflow.is_some());
         let absorbed = if is_needed { self.absorb_all().map_err(Error::from) } else { Ok(()) };
         let is_intact = absorbed.is_ok() && !self.transaction.is_doomed;
         let mut result = absorbed.and_then(|()| self.decide(ending));
@@ -141,6 +170,7 @@ impl Fs<'_> {
                 self.tree.files_read(),
                 started.elapsed(),
             ),
+            None if self.is_hosted && ending == Ending::Abort => (),
             None => self.contention.of(scope).note_end(),
         }
         if self.transaction.priority != 0 {
@@ -148,7 +178,11 @@ impl Fs<'_> {
         }
         self.heat.note_transaction(self.tree.files_read());
         let is_known = is_intact && !matches!(result, Err(Error::OutcomeUnknown { .. }));
-        self.settle(outcome == Outcome::Committed, is_known, decision);
+        if outcome == Outcome::Aborted && scope.is_shared() && ending != Ending::Commit && is_intact
+        {
+            self.tree.snapshot.tally.aborts += 1;
+        }
+        self.settle(outcome == Outcome::Committed && !self.behaviour.dry_run, is_known, decision);
         result.map(|_| outcome)
     }
 
@@ -167,20 +201,35 @@ impl Fs<'_> {
         if ending == Ending::Commit && self.transaction.scope.is_shared() {
             self.check_for_blind_sqlite()?;
         }
-        let writes = ending == Ending::Commit && self.tree.has_writes();
+        let Transaction { terms, output, is_fresh, started, .. } = &self.transaction;
+        let stores_anyway = terms.key.as_ref().is_some_and(|key| key.even_if_read_only);
+        let writes = ending == Ending::Commit
+            && !self.tree.is_read_only
+            && (self.tree.has_writes() || stores_anyway);
+        // A workflow keeps the reads of every step.
         let is_proven = held_at_snapshot.is_some()
-            && (self.transaction.is_fresh || elided.is_empty() && !self.tree.has_reads());
+            && terms.workflow.is_none()
+            && (*is_fresh || elided.is_empty() && !self.tree.has_reads());
         if !writes && is_proven {
             return Ok(Decision::default());
         }
+        if let Some(limit) = self.tree.snapshot.max_age.filter(|limit| started.elapsed() > *limit) {
+            return Err(Error::TooOld(limit));
+        }
+        let key = if writes { terms.key_on_the_wire() } else { Bytes::new() };
+        let output = if key.is_empty() { Bytes::new() } else { output.clone() };
         let header = CommitHeader {
             validate_only: !writes,
+            dry_run: writes && self.behaviour.dry_run,
             lease: self.lease.id(),
             priority: self.transaction.priority,
             catch_up: self.behaviour.autocommit.then(|| self.push()),
+            key,
+            label: terms.label.clone().unwrap_or_default().into(),
             ..Default::default()
         };
-        let reply = self.tree.commit(header, &elided)?;
+        let reply = self.tree.commit(header, &elided, &output)?;
+        self.preview = (reply.changes, reply.changes_left_out);
         self.transaction.priority = 0;
         let conflict = match reply.outcome {
             Some(Reply::Conflict(conflict)) => Some(conflict),
@@ -194,7 +243,7 @@ impl Fs<'_> {
             self.tree.choose_inode_numbers()?;
         }
         Ok(Decision {
-            made_version: writes && conflict.is_none(),
+            made_version: writes && conflict.is_none() && !self.behaviour.dry_run,
             conflict,
             caught_up: reply.caught_up,
         })

@@ -33,6 +33,7 @@ pub struct Changed {
     /// An unlinked file that was kept from an earlier transaction because it is open.
     pub(super) is_carried: bool,
     edited: Edited,
+    stored_quota_bytes: u64,
     /// A name that is back as it was has no entry, so scratch files leave no trace.
     names: BTreeMap<Name, Rebinding>,
     pub(super) content: Option<Box<Content>>,
@@ -41,6 +42,7 @@ pub struct Changed {
 impl Changed {
     pub(super) fn of(inode: Rc<Inode>) -> Changed {
         Changed {
+            stored_quota_bytes: inode.quota_bytes(),
             inode,
             is_new: false,
             is_carried: false,
@@ -57,6 +59,12 @@ impl Changed {
 
     pub fn is_deleted(&self) -> bool {
         self.inode.nlink == 0
+    }
+
+    /// What it adds to the volume's usage.
+    pub(super) fn growth(&self) -> i64 {
+        let now = if self.is_deleted() { 0 } else { self.inode.quota_bytes() };
+        now as i64 - if self.is_new { 0 } else { self.stored_quota_bytes as i64 }
     }
 
     pub(super) fn inode_mut(&mut self) -> &mut Inode {

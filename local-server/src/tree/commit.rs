@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use faasfs_proto::Ino;
-use faasfs_proto::limits::COMMIT_PART_BYTES;
+use faasfs_proto::limits::{COMMIT_PART_BYTES, MAX_LABEL_BYTES};
 
 use faasfs_proto::wire::mutation::Change;
 use faasfs_proto::wire::{
@@ -31,6 +31,7 @@ impl Tree {
         &mut self,
         header: CommitHeader,
         elided: &[FileLocks],
+        output: &Bytes,
     ) -> Result<CommitReply, Error> {
         self.pin_observed_appends()?;
         let Tree { snapshot, changes, reads, spill, label, .. } = self;
@@ -39,13 +40,17 @@ impl Tree {
         let header = CommitHeader {
             snapshot: Some(snapshot.id.clone()),
             lock_moment: snapshot.lock_moment,
-            label: label.clone(),
+            label: match header.label.len() {
+                0 => label.clone(),
+                len => header.label.slice(..len.min(MAX_LABEL_BYTES)),
+            },
+            tally: snapshot.take_tally(),
             ..header
         };
         snapshot.client.commit(header, async |header, sink| {
             let part = CommitPart { header: Some(header), ..CommitPart::default() };
             let mut stream = Stream { sink, part, part_bytes: 0, spill };
-            match stream.send_all(elided, reads, changes).await {
+            match stream.send_all(elided, reads, changes, output).await {
                 Err(Stop::Failed(error)) => Err(error),
                 Ok(()) | Err(Stop::NobodyListens) => Ok(()),
             }
@@ -102,7 +107,13 @@ impl Stream<'_> {
         elided: &[FileLocks],
         reads: &FxHashMap<Ino, Observations>,
         changes: &FxHashMap<Ino, Changed>,
+        output: &Bytes,
     ) -> Result<(), Stop> {
+        for piece in output.chunks(COMMIT_PART_BYTES) {
+            // All but the last fill a part, so no part is given two.
+            self.make_room(piece.len()).await?;
+            self.part.output = output.slice_ref(piece);
+        }
         for file in elided {
             for locks in file.locks.chunks(ITEMS_PER_RECORD) {
                 let record = FileLocks { ino: file.ino, locks: locks.to_vec() };

@@ -30,6 +30,7 @@ impl Tree {
     ) -> Vec<Concluded> {
         self.reads.clear();
         self.edited.clear();
+        self.growth_bound = 0;
         let (mut concluded, mut spent) = (Vec::new(), Vec::new());
         for (ino, mut changed) in std::mem::take(&mut self.changes) {
             let is_orphan = if is_committed { changed.is_deleted() } else { changed.is_carried };

@@ -72,7 +72,7 @@ impl Content {
 
     /// How many bytes of `range` are certainly data. `st_blocks` must never be too low: `tar`
     /// takes a file with no blocks for one long hole.
-    fn known_data_bytes(&self, range: &Range<u64>) -> u64 {
+    pub(super) fn known_data_bytes(&self, range: &Range<u64>) -> u64 {
         let stored =
             range.start..range.end.min(if self.stored_has_holes { 0 } else { self.stored_size });
         let stored = (!stored.is_empty()).then(|| self.layers.gaps(&stored)).into_iter().flatten();
@@ -153,6 +153,7 @@ impl Tree {
         inode.size = inode.size.max(range.end);
         inode.data_bytes = (inode.data_bytes + added).min(inode.size);
         content.layers.insert(range, Layer::Written);
+        self.growth_bound += added as i64;
         Ok(())
     }
 

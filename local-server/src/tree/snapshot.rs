@@ -2,12 +2,14 @@
 
 mod data;
 mod locks;
+mod records;
 mod versions;
 
 use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Included, Unbounded};
 
 use std::rc::Rc;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use faasfs_proto::Ino;
@@ -20,7 +22,7 @@ use crate::client::{Client, Interrupt};
 use crate::error::Error;
 
 const NAME_OVERHEAD_BYTES: usize = 80;
-/// About what a name of 32 bytes and its inode, which repeats the name, take.
+/// About what a name of 64 bytes and its inode take.
 const ENTRY_BYTES: u64 = (size_of::<Inode>() + NAME_OVERHEAD_BYTES + 64) as u64;
 const LIST_PAGE_ENTRIES: u32 = 1024;
 /// A file up to this size comes with its inode.
@@ -66,6 +68,12 @@ pub struct Snapshot {
     pub(super) client: Client,
     pub(super) id: wire::Snapshot,
     is_known: bool,
+    taken: Instant,
+    /// How long a transaction may be open and still commit.
+    pub max_age: Option<Duration>,
+    pub(super) usage: wire::Usage,
+    /// What the backend has not been told yet.
+    pub tally: wire::Tally,
     pub(super) lock_moment: Option<wire::LockMoment>,
     /// Other instances' real locks at that moment, if they were all listed.
     foreign_locks: Option<Vec<wire::FileLocks>>,
@@ -88,7 +96,11 @@ impl Snapshot {
         Snapshot {
             limit_bytes,
             client,
-            id: wire::Snapshot { volume, history: 0, version: 0 },
+            id: wire::Snapshot { volume, ..Default::default() },
+            taken: Instant::now(),
+            max_age: None,
+            usage: Default::default(),
+            tally: Default::default(),
             is_known: false,
             lock_moment: None,
             foreign_locks: None,
@@ -117,6 +129,7 @@ impl Snapshot {
 
     fn remember(&mut self, mut inode: Inode) -> Rc<Inode> {
         // Decoded bytes point into the whole reply, and would keep all of it alive.
+        inode.first_name = Bytes::new();
         let xattrs = inode.xattrs.iter_mut().flat_map(|xattr| [&mut xattr.name, &mut xattr.value]);
         let mut bytes = size_of::<Inode>();
         for field in xattrs.chain([&mut inode.name, &mut inode.symlink_target]) {

@@ -33,13 +33,14 @@ pub enum OpenError {
 }
 
 impl OpenError {
-    pub(super) fn from_store(path: &Path, error: StoreError) -> OpenError {
+    pub(crate) fn from_store(path: &Path, error: StoreError) -> OpenError {
         let path = path.to_owned();
         match error {
             StoreError::Damaged(cause) => OpenError::Damaged { path, cause },
             StoreError::Full(cause) | StoreError::Io(cause) | StoreError::Stopped(cause) => {
                 OpenError::Io { path, cause }
             }
+            other => OpenError::Io { path, cause: other.to_string() },
         }
     }
 }

@@ -14,7 +14,7 @@ use fjall::{
 
 use super::journal::Journals;
 use super::{file_error, keys};
-use crate::store::{Row, RowKey, RowVisitor, StoreError, StoreResult, VolumeId, decode_numbers};
+use crate::store::{Row, RowKey, RowVisitor, StoreError, StoreResult, Visit, decode_numbers};
 
 const FOLDER: &str = "index";
 const KEYSPACES: usize = 4;
@@ -39,7 +39,7 @@ pub struct Index {
     pub rows: Keyspace,
     pub log: Keyspace,
     pub blobs: Keyspace,
-    /// Volumes, heads, commit ids and packs.
+    /// Volumes, heads, commit ids, packs, and the facts of the backend.
     pub facts: Keyspace,
     database: Database,
     path: PathBuf,
@@ -94,9 +94,9 @@ impl Index {
         open().map_err(|error| classify(&path, error))
     }
 
-    /// Saves as tables all that is only in memory and the journal. Nothing may write meanwhile.
+    /// Saves as tables all that was only in memory and the journal when it was called.
     pub fn flush(&self) -> StoreResult<()> {
-        let keyspaces: [_; KEYSPACES] = [&self.rows, &self.log, &self.blobs, &self.facts];
+        let keyspaces = self.keyspaces();
         for keyspace in keyspaces {
             keyspace.rotate_memtable().map_err(|error| self.error(error))?;
         }
@@ -131,25 +131,47 @@ impl Index {
         })
     }
 
-    /// A fact whose value is `N` numbers.
-    pub fn numbers<const N: usize>(&self, what: &str, key: &[u8]) -> StoreResult<Option<[u64; N]>> {
-        let value = self.facts.get(key).map_err(|error| self.error(error))?;
-        value.map(|value| decode_numbers(what, &value)).transpose()
+    pub fn scan_prefix(
+        &self,
+        keyspace: &Keyspace,
+        prefix: &[u8],
+        mut visit: impl FnMut(&[u8], Slice) -> Visit,
+    ) -> StoreResult<()> {
+        for guard in keyspace.prefix(prefix) {
+            let (key, value) = guard.into_inner().map_err(|error| self.error(error))?;
+            if visit(&key, value)?.is_break() {
+                break;
+            }
+        }
+        Ok(())
     }
 
-    pub fn row(&self, volume: VolumeId, at: Version, key: &RowKey) -> StoreResult<Option<Row>> {
+    pub fn keyspaces(&self) -> [&Keyspace; KEYSPACES] {
+        [&self.rows, &self.log, &self.blobs, &self.facts]
+    }
+
+    pub fn fact(&self, key: &[u8]) -> StoreResult<Option<Slice>> {
+        self.facts.get(key).map_err(|error| self.error(error))
+    }
+
+    /// A fact whose value is `N` numbers.
+    pub fn numbers<const N: usize>(&self, what: &str, key: &[u8]) -> StoreResult<Option<[u64; N]>> {
+        self.fact(key)?.map(|value| decode_numbers(what, &value)).transpose()
+    }
+
+    pub fn row(&self, volume: u64, at: Version, key: &RowKey) -> StoreResult<Option<Row>> {
         let versions = keys::row(volume, key, at)..=keys::row(volume, key, Version(0));
         let Some(guard) = self.rows.range(versions).next() else { return Ok(None) };
         let (key, value) = guard.into_inner().map_err(|error| self.error(error))?;
         let (_, version) = keys::split_row(&key)?;
-        Ok(Some(Row { version, value: (!value.is_empty()).then(|| Bytes::from_owner(value)) }))
+        Ok(Some(row_of(version, value)))
     }
 
     /// Steps over a few unwanted versions of an item and seeks past more, so that an item's
     /// history does not add to the cost.
     pub fn scan(
         &self,
-        volume: VolumeId,
+        volume: u64,
         at: Version,
         from: &RowKey,
         until: Option<&[u8]>,
@@ -166,7 +188,7 @@ impl Index {
                 let (item, version) = keys::split_row(&key)?;
                 let is_settled = settled.as_deref() == Some(item);
                 if !is_settled && version <= at {
-                    if !value.is_empty() && visit(item, &value)?.is_break() {
+                    if visit(item, row_of(version, value))?.is_break() {
                         return Ok(());
                     }
                     settled = Some(item.into());
@@ -185,6 +207,10 @@ impl Index {
         }
         Ok(())
     }
+}
+
+pub fn row_of(version: Version, value: Slice) -> Row {
+    Row { version, value: (!value.is_empty()).then(|| Bytes::from_owner(value)) }
 }
 
 fn io_cause(error: &fjall::Error) -> Option<&std::io::Error> {

@@ -8,11 +8,12 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
+use nix::fcntl::{FallocateFlags, fallocate};
+use rangemap::RangeSet;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::file_error;
-use crate::limits::MAX_PACK_BYTES;
-use crate::store::{PackId, StoreError, StoreResult};
+use crate::store::{MAX_PACK_BYTES, PackId, StoreError, StoreResult};
 
 const STAGED: &str = "staged";
 const KEPT: &str = "packs";
@@ -83,12 +84,29 @@ impl Packs {
     }
 
     pub fn discard(&self, id: PackId) -> StoreResult<()> {
-        let path = self.staged.join(file_name(id));
-        match fs::remove_file(&path) {
-            Err(error) if error.kind() != ErrorKind::NotFound => {
-                Err(file_error("remove", &path, error))
+        for path in [&self.staged, &self.kept].map(|folder| folder.join(file_name(id))) {
+            match fs::remove_file(&path) {
+                Err(error) if error.kind() != ErrorKind::NotFound => {
+                    return Err(file_error("remove", &path, error));
+                }
+                _ => {}
             }
-            _ => Ok(()),
+        }
+        Ok(())
+    }
+
+    /// Gives back the space of the frames that have no live byte, where the file system can.
+    pub fn trim(&self, id: PackId, live: &RangeSet<u32>) {
+        let Ok(file) = File::options().write(true).open(self.kept.join(file_name(id))) else {
+            return;
+        };
+        let punch = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
+        for gap in live.gaps(&(0..MAX_PACK_BYTES as u32)) {
+            let start = (gap.start as usize).next_multiple_of(FRAME_BYTES);
+            let end = gap.end as usize / FRAME_BYTES * FRAME_BYTES;
+            if start < end {
+                let _ = fallocate(&file, punch, (TABLE_BYTES + start) as i64, (end - start) as i64);
+            }
         }
     }
 

@@ -1,8 +1,11 @@
 //! Moving the snapshot from one version to another.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
+use std::time::{Duration, Instant};
 
-use faasfs_proto::wire::{BeginReply, BeginRequest, Extent, Invalidation};
+use faasfs_proto::limits::MAX_ALSO_READING;
+use faasfs_proto::wire::{self, BeginReply, BeginRequest, Extent, Invalidation};
 use faasfs_proto::{Ino, PROTOCOL_VERSION};
 
 use super::{Directory, NAME_OVERHEAD_BYTES, Snapshot, Span};
@@ -20,6 +23,7 @@ pub struct FileUpdate {
     pub is_gone: bool,
     /// Whether another instance changed its bytes or its size.
     pub by_others: bool,
+    pub is_rewound: bool,
 }
 
 impl FileUpdate {
@@ -31,14 +35,24 @@ impl FileUpdate {
             names: Vec::new(),
             is_gone,
             by_others: true,
+            is_rewound: false,
         }
     }
 }
 
 impl Snapshot {
-    /// Whether the cache is of some known version.
-    pub fn exists(&self) -> bool {
-        self.is_known
+    /// Whether a transaction could start from it without asking the backend.
+    pub fn is_reusable(&self) -> bool {
+        let is_recent = self.max_age.is_none_or(|limit| self.taken.elapsed() < limit / 2);
+        self.is_known && is_recent && self.id.workflow.is_empty() && !self.client.has_lost_snapshot
+    }
+
+    /// Whether files may have gone back to earlier states, in a move that is not continuous.
+    pub fn is_rewound_by(&self, reply: &BeginReply) -> bool {
+        let is_other =
+            |new: &wire::Snapshot| new.history != self.id.history || new.version < self.id.version;
+        self.id.history != 0
+            && (reply.rewound_at > self.id.version || reply.snapshot.as_ref().is_some_and(is_other))
     }
 
     pub fn forget(&mut self) {
@@ -51,9 +65,18 @@ impl Snapshot {
             protocol_version: PROTOCOL_VERSION,
             volume: self.id.volume.clone(),
             cached: self.is_known.then(|| self.id.clone()),
+            also_reading: self.pinned_versions(),
+            tally: self.take_tally(),
             ..request
         };
+        self.client.has_lost_snapshot = false;
+        self.client.disconnect_if_idle()?;
         self.client.read(Interrupt::Begin, async |stub| stub.begin(request.clone()).await)
+    }
+
+    fn pinned_versions(&self) -> Vec<u64> {
+        let versions: BTreeSet<u64> = self.pinned.values().map(|pin| pin.version).collect();
+        versions.into_iter().take(MAX_ALSO_READING).collect()
     }
 
     /// Returns the files that differ, or `None` if any may.
@@ -68,6 +91,9 @@ impl Snapshot {
         let is_continuous = reply.changes_complete && self.is_known;
         (self.id, self.is_known) = (id, true);
         self.lock_moment = reply.lock_moment;
+        self.usage = reply.usage.unwrap_or_default();
+        self.taken = Instant::now();
+        self.max_age = (reply.max_age_ms != 0).then(|| Duration::from_millis(reply.max_age_ms));
         self.foreign_locks = reply.locks_complete.then_some(reply.locks);
         self.arrived.clear();
         self.data_map = None;
@@ -112,6 +138,7 @@ impl Snapshot {
             names,
             is_gone: false,
             by_others: change.content_changed,
+            is_rewound: change.rewound,
         }
     }
 

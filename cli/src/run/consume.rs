@@ -1,0 +1,166 @@
+//! `faasfs consume`: CMD is run on each message of an inbox, in a transaction that removes it.
+
+mod claims;
+
+use std::fs::File;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use faasfs_local_server::{Attempt, Instance, Outcome};
+
+use super::input::Input;
+use super::signals::Timeout;
+use super::{Run, start};
+use crate::args::{InboxOptions, RunOptions};
+use crate::listing::escaped;
+use crate::remote::{RECONNECT_PATIENCE, RECONNECT_PAUSE, Remote};
+use crate::status::{Context, Failure, Status, say};
+use claims::Claims;
+
+/// The pause after CMD's first failure on a message. It doubles with each, up to the longest.
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+
+pub struct Delivery {
+    inbox: Vec<u8>,
+    pub name: Vec<u8>,
+    /// Exists if CMD could not be started, which is not the message's fault.
+    pub failure_mark: PathBuf,
+}
+
+impl Delivery {
+    /// Nothing if another consumer has handled it.
+    pub fn read(&self, attempt: &Attempt<'_>) -> Result<Option<File>, Failure> {
+        Ok(attempt.read_message(&self.inbox, &self.name)?)
+    }
+}
+
+struct Consumer {
+    run: Run,
+    instance: Instance,
+    claims: Claims,
+    inbox: InboxOptions,
+    failure_mark: PathBuf,
+}
+
+pub fn consume(options: RunOptions, inbox: InboxOptions) -> Result<Status, Failure> {
+    let (run, instance, backend) = start(options, Input::File(None))?;
+    let claims =
+        Claims::new(Remote::through(backend, &run.options.instance.volume.name, None)?, &inbox)?;
+    let mark = format!("unstarted-{:016x}", claims.lease());
+    let failure_mark = run.library.with_file_name(mark);
+    let mut consumer = Consumer { run, instance, claims, inbox, failure_mark };
+    let result = consumer.until_done();
+    consumer.claims.release();
+    result
+}
+
+impl Consumer {
+    fn until_done(&mut self) -> Result<Status, Failure> {
+        let mut lost_at = None;
+        loop {
+            match self.next_message() {
+                Ok(Some(status)) => return Ok(status),
+                Ok(None) => lost_at = None,
+                // Whatever became of the message, the inbox will tell.
+                Err(failure) if failure.is_passing && self.claims.has_reached_backend() => {
+                    if lost_at.is_none() {
+                        say(format_args!("{failure}; trying again"));
+                    }
+                    if lost_at.get_or_insert_with(Instant::now).elapsed() > RECONNECT_PATIENCE {
+                        return Err(failure);
+                    }
+                    if let Some(status) = self.pause(RECONNECT_PAUSE)? {
+                        return Ok(status);
+                    }
+                }
+                Err(failure) => return Err(failure),
+            }
+        }
+    }
+
+    /// Like the next two, it returns a status if the consumer is to end.
+    fn pause(&mut self, pause: Duration) -> Result<Option<Status>, Failure> {
+        self.run.signals.set_timeout(None);
+        self.run
+            .signals
+            .sleep(pause)
+            .context("cannot wait")?
+            .map(|stop| stop.conclude(None))
+            .transpose()
+    }
+
+    fn next_message(&mut self) -> Result<Option<Status>, Failure> {
+        self.run.signals.set_timeout(None);
+        // A claim that is cut off like this lapses by itself.
+        let name =
+            self.run.signals.interruptible(|| self.claims.next(), |stop| stop.conclude(None))??;
+        let Some(name) = name else { return Ok(Some(Status::SUCCESS)) };
+        let (inbox, failure_mark) = (self.inbox.path.clone(), self.failure_mark.clone());
+        self.run.delivery = Some(Delivery { inbox, name: name.clone(), failure_mark });
+        self.handle(&name)
+    }
+
+    fn handle(&mut self, name: &[u8]) -> Result<Option<Status>, Failure> {
+        for failures in 0..self.inbox.attempts {
+            let pause = FIRST_PAUSE
+                .saturating_mul(1 << failures.saturating_sub(1).min(16))
+                .min(LONGEST_PAUSE);
+            if failures > 0
+                && let Some(status) = self.pause(pause)?
+            {
+                return Ok(Some(status));
+            }
+            let aftermath = "the message stays";
+            self.run
+                .signals
+                .set_timeout(self.run.options.timeout.map(|after| Timeout { after, aftermath }));
+            let result = self.run.until_settled(&mut self.instance);
+            self.run.signals.set_timeout(None);
+            // The output of a run that lost, or may have, is of no message's handling.
+            if result.is_ok() {
+                let shown = self
+                    .run
+                    .signals
+                    .interruptible(|| self.run.output.show(), |stop| stop.conclude(None))?;
+                shown.context("cannot write standard output")?;
+            }
+            match result {
+                Ok(status)
+                    if self.run.was_stopped || std::fs::remove_file(&self.failure_mark).is_ok() =>
+                {
+                    return Ok(Some(status));
+                }
+                Ok(Status::SUCCESS) => return Ok(None),
+                Ok(_) => {}
+                Err(failure) if failure.status == Status::TIMED_OUT => say(failure),
+                Err(failure) if failure.status == Status::CONFLICT => return Ok(None),
+                Err(failure) => return Err(failure),
+            }
+        }
+        self.set_aside(name).map(|()| None)
+    }
+
+    fn set_aside(&mut self, name: &[u8]) -> Result<(), Failure> {
+        let InboxOptions { path, dead_letter, attempts, .. } = &self.inbox;
+        let terms = faasfs_local_server::Terms {
+            label: Some(b"faasfs consume: dead letter".into()),
+            ..Default::default()
+        };
+        loop {
+            let attempt = self.instance.attempt_on(terms.clone())?;
+            if attempt.read_message(path, name)?.is_none() {
+                return Ok(());
+            }
+            let new_name = attempt.move_message(dead_letter)?;
+            if attempt.commit().result? == Outcome::Committed {
+                let [inbox, name, directory, new_name] =
+                    [path, name, dead_letter, &new_name].map(escaped);
+                say(format_args!(
+                    "the command failed {attempts} times on /{inbox}/{name}, which is now /{directory}/{new_name}"
+                ));
+                return Ok(());
+            }
+        }
+    }
+}

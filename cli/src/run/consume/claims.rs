@@ -1,0 +1,97 @@
+//! A consumer's claim on one message at a time.
+
+use std::time::Duration;
+
+use faasfs_local_server::connect;
+use faasfs_proto::wire::backend_client::BackendClient;
+use faasfs_proto::wire::{ClaimMessageRequest, RenewLeaseRequest};
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
+
+use crate::args::InboxOptions;
+use crate::remote::Remote;
+use crate::status::Failure;
+
+/// How long a claim outlasts its consumer.
+const DURATION: Duration = Duration::from_secs(8);
+const RENEWAL_INTERVAL: Duration = Duration::from_secs(2);
+const RELEASE_PATIENCE: Duration = Duration::from_secs(1);
+
+pub struct Claims {
+    remote: Remote,
+    request: ClaimMessageRequest,
+    /// What to renew, while there is a claim.
+    renewal: watch::Sender<Option<RenewLeaseRequest>>,
+    has_reached_backend: bool,
+}
+
+impl Claims {
+    pub fn new(remote: Remote, inbox: &InboxOptions) -> Result<Claims, Failure> {
+        let request = ClaimMessageRequest {
+            volume: remote.volume.clone(),
+            inbox: inbox.path.clone().into(),
+            lease: u64::from_be_bytes(faasfs_backend::random().map_err(Failure::new)?).max(1),
+            duration_ms: DURATION.as_millis() as u32,
+            ordered: inbox.is_ordered,
+            until_empty: inbox.until_empty,
+            release_only: false,
+        };
+        let (renewal, mut wanted) = watch::channel(None::<RenewLeaseRequest>);
+        let backend = remote.backend.clone();
+        // On a connection of its own, which a failover does not disturb.
+        remote.runtime.spawn(async move {
+            while wanted.wait_for(Option::is_some).await.is_ok() {
+                sleep(RENEWAL_INTERVAL).await;
+                let Some(request) = wanted.borrow().clone() else { continue };
+                let renew = async {
+                    let connection = connect(&backend, None, RENEWAL_INTERVAL).await.ok()?;
+                    BackendClient::new(connection).renew_lease(request).await.ok()
+                };
+                if !matches!(timeout(RENEWAL_INTERVAL, renew).await, Ok(Some(_))) {
+                    backend.note_failure();
+                }
+            }
+        });
+        Ok(Claims { remote, request, renewal, has_reached_backend: false })
+    }
+
+    pub fn lease(&self) -> u64 {
+        self.request.lease
+    }
+
+    pub fn has_reached_backend(&self) -> bool {
+        self.has_reached_backend
+    }
+
+    /// Gives up the last claim and waits for the next. Nothing: the inbox is empty, as was asked.
+    pub fn next(&mut self) -> Result<Option<Vec<u8>>, Failure> {
+        self.renewal.send_replace(None);
+        if !self.has_reached_backend {
+            // It does not wait, so a backend that is not there at all can be told from one that left.
+            let request = ClaimMessageRequest { release_only: true, ..self.request.clone() };
+            self.remote.ask(async |control| control.claim_message(request.clone()).await)?;
+            self.has_reached_backend = true;
+        }
+        let reply =
+            self.remote.ask(async |control| control.claim_message(self.request.clone()).await)?;
+        if reply.name.is_empty() {
+            return Ok(None);
+        }
+        self.renewal.send_replace(Some(RenewLeaseRequest {
+            snapshot: reply.snapshot,
+            lease: self.request.lease,
+        }));
+        Ok(Some(reply.name.into()))
+    }
+
+    /// If this fails, the claim lapses by itself.
+    pub fn release(&mut self) {
+        if self.renewal.send_replace(None).is_some() {
+            let request = ClaimMessageRequest { release_only: true, ..self.request.clone() };
+            let _ = self.remote.call(async |control| {
+                let reply = timeout(RELEASE_PATIENCE, control.claim_message(request)).await;
+                reply.unwrap_or_else(|_| Err(tonic::Status::deadline_exceeded("")))
+            });
+        }
+    }
+}
