@@ -9,7 +9,8 @@ use crate::committer::{Job, Verdict, commit_group};
 use crate::error::CallError;
 use crate::store::embedded::EmbeddedStore;
 use crate::store::{Store, random};
-use crate::volume::{self, Volume};
+use crate::volume::Volume;
+use crate::volumes::{self, Volumes};
 
 #[allow(dead_code, reason = "shared with the gRPC tests, which use more of it")]
 #[path = "../tests/grpc/harness.rs"]
@@ -29,8 +30,8 @@ pub struct Fixture {
 
 /// Loads the test volume, as each backend on a shared store would.
 pub fn load(store: Arc<dyn Store>) -> Volume {
-    let record = volume::create(&*store, "test").unwrap();
-    Volume::load(store, "test".into(), record).unwrap()
+    let (record, _) = volumes::create(&*store, "test", 0).unwrap();
+    Volume::load(store.clone(), record, Volumes::new(store).unwrap().settings, None).unwrap()
 }
 
 /// A commit whose snapshot is the head.
@@ -40,7 +41,7 @@ pub fn prepare(
     mutations: Vec<Mutation>,
 ) -> Result<Box<Commit>, CallError> {
     let header = CommitHeader { id: random::<16>()?.to_vec().into(), ..Default::default() };
-    let mut commit = Commit::new(volume.store.clone(), volume.head().version, header)?;
+    let mut commit = Commit::new(volume.store.clone(), volume.newest(), header)?;
     commit.add(CommitPart { reads, mutations, ..CommitPart::default() })?;
     Ok(Box::new(commit))
 }
@@ -65,6 +66,6 @@ impl Fixture {
     }
 
     pub fn inode(&self, ino: u64) -> Option<Inode> {
-        self.volume.view(self.volume.head().version).inode(ino).unwrap()
+        self.volume.view(self.volume.newest()).inode(ino).unwrap()
     }
 }

@@ -136,6 +136,7 @@ fn worker_options(
     host: &Path,
     path: &Path,
 ) -> RunOptions {
+    instance.overrides_permissions = true;
     let private = PathBuf::from(format!("/.faasfs-{:08x}", fastrand::u32(..)));
     let mount = mem::replace(&mut instance.mount, private.clone());
     let task = task.to_possible_value().map(|value| value.get_name().to_owned());

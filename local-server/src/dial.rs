@@ -13,7 +13,7 @@ use nix::fcntl::{OFlag, open};
 use nix::sys::stat::Mode;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, ServerName};
-use tokio_rustls::rustls::{ClientConfig, RootCertStore};
+use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// What fits in `sockaddr_un`, with the terminating NUL.
@@ -45,6 +45,14 @@ pub trait Dial: Send + Sync + 'static {
     fn note_failure(&self) {}
 }
 
+#[allow(
+    deprecated,
+    reason = "ring lacks post-quantum key exchange, but builds with only a C compiler"
+)]
+pub fn cryptography() -> Arc<crypto::CryptoProvider> {
+    crypto::ring::default_provider().into()
+}
+
 /// The certificates that may vouch for a backend.
 #[derive(Clone)]
 pub struct Trust(Arc<ClientConfig>);
@@ -64,8 +72,11 @@ impl Trust {
                 None => "this system has no root certificates",
             }));
         }
-        let mut config =
-            ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
+        let mut config = ClientConfig::builder_with_provider(cryptography())
+            .with_safe_default_protocol_versions()
+            .map_err(io::Error::other)?
+            .with_root_certificates(roots)
+            .with_no_client_auth();
         config.alpn_protocols = vec![b"h2".into()];
         Ok(Trust(config.into()))
     }

@@ -20,7 +20,7 @@ mod terms;
 mod tree;
 
 pub use connection::{Connection, connect, failure};
-pub use dial::{Dial, Socket, Trust};
+pub use dial::{Dial, Socket, Trust, cryptography};
 pub use error::Error;
 pub use faasfs_proto::WorkflowId;
 pub use instance::{Attempt, Ended, Instance, Outcome, Straggler};

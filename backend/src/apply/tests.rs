@@ -89,7 +89,7 @@ fn a_scratch_file_leaves_nothing() {
     let fixture = tree();
     let scratch = [file(ROOT, "x", NEW), vec![append(NEW, b"x"), bind(ROOT, "x", 0)]];
     fixture.commit(scratch.concat()).unwrap();
-    assert_eq!(fixture.volume.recent_since(Version(1))[0].changes, []);
+    assert_eq!(fixture.volume.recent(Version(1), fixture.volume.newest())[0].changes, []);
 }
 
 #[test]

@@ -48,7 +48,7 @@ pub fn commit_group(volume: &Volume, jobs: &mut [Job]) -> StoreResult<Vec<Verdic
             Some(Appended::IdTaken) if trusts_ids => trusts_ids = false,
             Some(Appended::HeadMoved | Appended::IdTaken) => {
                 losses += 1;
-                volume.refresh()?;
+                volume.reload()?;
             }
         }
         is_fresh = true;

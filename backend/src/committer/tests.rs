@@ -4,7 +4,6 @@ use faasfs_proto::wire::{LookupRequest, Observed};
 use super::*;
 use crate::fixture::mutations::*;
 use crate::fixture::{Fixture, load};
-use crate::store::Head;
 
 fn describe(verdicts: Vec<Verdict>) -> Vec<String> {
     let describe = |verdict| match verdict {
@@ -22,7 +21,7 @@ fn describe(verdicts: Vec<Verdict>) -> Vec<String> {
 fn content(volume: &Volume, name: &'static str) -> Vec<u8> {
     let request =
         LookupRequest { snapshot: None, directory: ROOT, name: name.into(), inline_file_bytes: 99 };
-    let reply = crate::reads::lookup(volume.view(volume.head().version), request).unwrap();
+    let reply = crate::reads::lookup(volume.view(volume.newest()), request).unwrap();
     reply.entry.unwrap().content.unwrap().into()
 }
 
@@ -43,7 +42,7 @@ fn a_group_is_one_append_and_each_commit_sees_those_before_it() {
     let verdicts = describe(commit_group(&fixture.volume, &mut jobs).unwrap());
     let refused = format!("inode {B} does not exist");
     assert_eq!(verdicts, ["2", "Bytes at 2", "Size at 2", &refused, "3", "InodeTaken at 0", "4"]);
-    assert_eq!(fixture.volume.head(), Head { version: Version(4), appends: 2 });
+    assert_eq!((fixture.volume.newest(), fixture.volume.tip().head.appends), (Version(4), 2));
     assert_eq!((content(&fixture.volume, "a"), fixture.inode(B)), (b"first!".into(), None));
 }
 
@@ -90,9 +89,9 @@ fn validation_spans_the_stored_log_and_the_window() {
     let mut filler = Vec::from_iter((1..crate::limits::MAX_WINDOW_COMMITS).map(empty));
     commit_group(&fixture.volume, &mut filler).unwrap();
     fixture.commit(vec![append(B, b"x")]).unwrap();
-    assert_eq!(fixture.volume.recent_since(Version(0))[0].version, Version(3));
+    assert_eq!(fixture.volume.recent(Version(0), fixture.volume.newest())[0].version, Version(3));
 
-    for (commit, winner) in [(on_a, Version(2)), (on_b, fixture.volume.head().version)] {
+    for (commit, winner) in [(on_a, Version(2)), (on_b, fixture.volume.newest())] {
         let verdicts = commit_group(&fixture.volume, &mut [Job::Commit(commit.unwrap())]).unwrap();
         assert_eq!(describe(verdicts), [format!("{:?} at {}", Kind::Bytes, winner.0)]);
     }

@@ -19,7 +19,7 @@ use crate::store::embedded::EmbeddedStore;
 async fn spied_on() -> (Server, Arc<Spy>) {
     let dir = tempfile::tempdir().unwrap();
     let spy = Arc::new(Spy::new(EmbeddedStore::open(dir.path()).unwrap()));
-    (Server::serve(Backend::on(spy.clone()), dir).await, spy)
+    (Server::serve(Backend::on(spy.clone()).unwrap(), dir).await, spy)
 }
 
 /// Returns when the commit has been validated, and is neither durable nor visible.

@@ -380,18 +380,28 @@ fn file_error(action: &str, path: &Path, error: std::io::Error) -> StoreError {
 
 #[cfg(test)]
 mod tests {
+    use std::sync::Arc;
+
     use super::*;
+
+    fn empty() -> impl Fn() -> Arc<dyn Store> {
+        let folder = tempfile::tempdir().unwrap();
+        move || Arc::new(EmbeddedStore::open(folder.path()).unwrap())
+    }
+
+    faasfs_store::conformance_tests!(empty);
 
     #[test]
     fn a_failed_sync_stops_writes_and_leaves_packs_to_recovery() {
         let dir = tempfile::tempdir().unwrap();
         let staged = || std::fs::read_dir(dir.path().join("data/staged")).unwrap().count();
         let store = EmbeddedStore::open(dir.path()).unwrap();
-        let volume = store.create_volume("v", 1, Rows::new()).unwrap().id;
+        let volume = store.create_volume("v", 1, &Head::default(), Rows::new()).unwrap().id;
         store.stage_pack(PackId(7), b"in doubt").unwrap();
 
         store.stop_on_failed_sync(Err(StoreError::Stopped("EIO".into()))).unwrap_err();
-        let append = store.append(volume, Head::default(), Group::default());
+        let append =
+            store.append(volume, &Head { appends: 1, ..Head::default() }, Group::default(), 0);
         assert!(matches!(append, Err(StoreError::Stopped(cause)) if cause == "EIO"));
         store.release_pack(PackId(7)).unwrap_err();
         assert_eq!(staged(), 1);

@@ -35,9 +35,10 @@ impl Volume {
     /// Blocks. Afterwards the tip has all that had been committed before. Callers that arrive
     /// during one request to the store share the next.
     pub fn refresh(&self) -> StoreResult<()> {
-        if !self.store.is_shared() {
-            return Ok(());
-        }
+        if self.store.is_shared() { self.reload() } else { Ok(()) }
+    }
+
+    pub fn reload(&self) -> StoreResult<()> {
         let too_early = self.refreshes.started.load(SeqCst);
         let mut finished = self.refreshes.finished.lock().unwrap_or_else(PoisonError::into_inner);
         if *finished <= too_early {
@@ -66,8 +67,9 @@ impl Volume {
         }
         let commits = self.commits_between(old.head.version, head.version)?;
         let tip = Tip::load(&*self.store, self.id, head)?;
-        let locks = self.committer.with_locks(|locks| locks.adopt(tip.state.locks.as_ref()))?;
-        self.publish(tip, &commits, Some(locks));
+        let adopt = || self.committer.with_locks(|locks| locks.adopt(tip.state.locks.as_ref()));
+        let locks = self.store.is_shared().then(adopt).transpose()?;
+        self.publish(tip, &commits, locks);
         Ok(())
     }
 

@@ -48,15 +48,6 @@ impl OwnRows<'_> {
     }
 }
 
-/// Methods that mean the same in the store underneath.
-macro_rules! pass_on {
-    ($(fn $name:ident($($argument:ident: $type:ty),*) -> $result:ty;)*) => {
-        $(fn $name(&self, $($argument: $type),*) -> $result {
-            self.store.$name($($argument),*)
-        })*
-    };
-}
-
 impl Store for Overlay {
     fn row(&self, volume: VolumeId, at: Version, key: &RowKey) -> StoreResult<Option<Row>> {
         let own = if at > self.version { self.store.row(volume, at, key)? } else { None };

@@ -135,7 +135,7 @@ async fn validating_makes_no_version_and_catches_up_either_way() {
     part.header.as_mut().unwrap().validate_only = true;
     for (ino, lost) in [(B, None), (A, Some(Kind::Bytes))] {
         let part = CommitPart { reads: vec![read_bytes(ino, 0..1)], ..part.clone() };
-        let CommitReply { outcome, caught_up } = client.reply_to(part).await;
+        let CommitReply { outcome, caught_up, .. } = client.reply_to(part).await;
         assert_eq!(
             (lost_by(outcome.as_ref().unwrap()), caught_up.as_ref()),
             (lost, Some(&expected))
@@ -225,6 +225,8 @@ async fn one_changed_block_of_a_large_file_is_counted_as_about_one() {
         conflicts: 1,
         bytes_sent: before.bytes_sent + sent as u64,
         bytes_received: before.bytes_received + received as u64,
+        tally: before.tally,
+        contended: vec![Contended { path: "a".into(), conflicts: 1 }],
     };
     assert_eq!(client.stats().await, expected);
 }

@@ -101,7 +101,9 @@ fn tls(
         .map_err(|_| {
         Failure::new(format_args!("{} holds no unencrypted PEM private key", key.display()))
     })?;
-    let mut config = ServerConfig::builder()
+    let mut config = ServerConfig::builder_with_provider(faasfs_local_server::cryptography())
+        .with_safe_default_protocol_versions()
+        .context("cannot set up TLS")?
         .with_no_client_auth()
         .with_single_cert(certificates, private)
         .context(format_args!("cannot use {} with {}", chain.display(), key.display()))?;
