@@ -111,3 +111,23 @@ fn a_damaged_block_gives_a_program_eio_and_spares_other_files() {
     assert_eq!(sizes, format!("{}\n", PACKED_BYTES - 9000).repeat(2));
     assert!(backend.end(SIGTERM).1.contains("fails its checksum"));
 }
+
+/// fjall has no checksum for these bytes.
+#[test]
+fn a_wrong_sequence_number_in_the_journal_is_refused() {
+    let rig = filled(0);
+    let path = rig.sandbox.store.join("data/index/0.jnl");
+    let intact = fs::read(&path).unwrap();
+    let starts = (0..intact.len()).filter(|&at| at == 0 || intact[..at].ends_with(b"FJL\x03"));
+    let starts: Vec<usize> = starts.collect();
+    assert!(starts.len() > 3);
+    for at in starts.into_iter().map(|start| start + 5) {
+        for sequence in [1, u64::MAX] {
+            let mut journal = intact.clone();
+            journal[at..at + 8].copy_from_slice(&sequence.to_le_bytes());
+            fs::write(&path, journal).unwrap();
+            let (code, log) = rig.try_backend(Fault::None).end(SIGKILL);
+            assert!(code == Some(125) && log.contains("is damaged"), "{at}: {log}");
+        }
+    }
+}

@@ -70,7 +70,7 @@ fn after_a_failed_sync_nothing_is_acknowledged_until_a_restart_makes_it_safe() {
             let failed = rest.next().unwrap().inode;
             // When a start fails, fjall syncs its journal as it closes. Nothing rests on that.
             let is_retried = rest.any(|it| it.inode == failed && matches!(it.kind, b'S' | b'L'));
-            assert!(!(had_started && is_retried));
+            assert!(!(had_started && is_retried), "the sync was tried again: {log}");
             disk.replay(&trace);
 
             // The machine stays up, so this one finds data in the cache that is not on the disk.

@@ -157,7 +157,7 @@ fn a_program_that_spoils_shared_memory_cannot_break_the_server_or_the_tree() {
     }
     let rig = Rig::new(0);
     let backend = rig.backend();
-    let (mut misbehaved, mut failures) = (0, Vec::new());
+    let (mut misbehaved, mut loud, mut failures) = (0, 0, Vec::new());
     for seed in seeds(60) {
         let options =
             ["--backend", &rig.url, "--volume", &format!("v{seed}"), "--cache-size", "1M"];
@@ -170,12 +170,14 @@ fn a_program_that_spoils_shared_memory_cannot_break_the_server_or_the_tree() {
         let finished = run.start().finish();
         misbehaved += u32::from(finished.stdout.contains("misbehaving"));
         let is_loud = finished.status.code() == Some(125) && finished.stderr.contains("faasfs: ");
+        loud += u32::from(is_loud);
         if finished.stderr.contains("panicked") || !(finished.status.success() || is_loud) {
             failures.push(format!("seed {seed}: {}, {}", finished.status, finished.stderr));
         }
         let look = "chmod u+rx $M; ls $M; seq 9999 | cmp - $M/untouched";
         rig.sandbox.run_with(&options, look).succeeds();
     }
-    assert!(misbehaved > 0 && failures.is_empty(), "{misbehaved}\n{}", failures.join("\n"));
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
+    assert!(misbehaved > loud && loud > 0, "{misbehaved} misbehaved and {loud} were refused");
     backend.end(nix::sys::signal::Signal::SIGTERM);
 }

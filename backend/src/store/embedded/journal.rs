@@ -21,6 +21,8 @@ const START_TAG: u8 = 1;
 const ITEM_TAG: u8 = 2;
 const END_TAG: u8 = 3;
 const TRAILER: [u8; 4] = *b"FJL\x03";
+/// fjall panics at 2^63, and no store comes near this.
+const MAX_SEQUENCE: u64 = 1 << 62;
 
 /// Oldest first. The last is the one that fjall writes to.
 pub struct Journals {
@@ -50,15 +52,21 @@ impl Journals {
     /// an unfinished write, and makes durable all that the last backend may have left unsynced.
     pub fn check(&self, data: &Path, acknowledged: u64) -> StoreResult<()> {
         let mut newest: Option<u64> = None;
-        let mut in_doubt = None;
+        let (mut in_doubt, mut least_sequence) = (None, 0);
         for (index, &number) in self.numbers.iter().enumerate() {
             let path = self.path(number);
             let bytes = read_written(&path).map_err(|error| file_error("read", &path, error))?;
             let (mut last, mut rest) = (0, &bytes[..]);
             while let Some((batch, after)) = split_batch(rest)
-                && newest.is_none_or(|newest| newest.checked_add(1) == Some(batch))
+                && newest.is_none_or(|newest| newest.checked_add(1) == Some(batch.count))
             {
-                (newest, last, rest) = (Some(batch), bytes.len() - rest.len(), after);
+                (newest, last, rest) = (Some(batch.count), bytes.len() - rest.len(), after);
+                // Each batch takes at least one number, from 0.
+                let least = batch.count.saturating_sub(1).max(least_sequence);
+                if !(least..MAX_SEQUENCE).contains(&batch.sequence) {
+                    return Err(unreadable(&path, last));
+                }
+                least_sequence = batch.sequence + 1;
             }
             let offset = bytes.len() - rest.len();
             if offset > 0 {
@@ -102,7 +110,7 @@ impl Journals {
         let kept = keep_cut(data, &format!("{number}-{offset}"), torn);
         // A batch is only written once the one before it is synced, so this is no unfinished write.
         let mut later = (1..torn.len()).filter_map(|at| split_batch(&torn[at..]));
-        if later.any(|(batch, _)| newest.is_none_or(|newest| batch > newest)) {
+        if later.any(|(batch, _)| newest.is_none_or(|newest| batch.count > newest)) {
             return Err(unreadable(&path, offset));
         }
         match kept {
@@ -179,11 +187,18 @@ fn read_written(path: &Path) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// If `rest` starts with an intact batch: its place in the count of batches, and what follows it.
-fn split_batch(mut rest: &[u8]) -> Option<(u64, &[u8])> {
+struct Batch {
+    /// Its place in the count of batches.
+    count: u64,
+    /// fjall's own number, which no checksum covers. It skips a batch whose number is too low.
+    sequence: u64,
+}
+
+/// If `rest` starts with an intact batch: that, and what follows it.
+fn split_batch(mut rest: &[u8]) -> Option<(Batch, &[u8])> {
     let [START_TAG] = take(&mut rest)? else { return None };
     let item_count = u32::from_le_bytes(take(&mut rest)?);
-    let _sequence: [u8; 8] = take(&mut rest)?;
+    let sequence = u64::from_le_bytes(take(&mut rest)?);
     let (items, mut batch) = (rest, None);
     for _ in 0..item_count {
         let [ITEM_TAG, _value_type, _compression] = take(&mut rest)? else { return None };
@@ -199,7 +214,8 @@ fn split_batch(mut rest: &[u8]) -> Option<(u64, &[u8])> {
     }
     let checksum = xxh3_64(&items[..items.len() - rest.len()]);
     let end = (take(&mut rest)?, take(&mut rest)?, take(&mut rest)?);
-    (end == ([END_TAG], checksum.to_le_bytes(), TRAILER)).then_some((batch?, rest))
+    (end == ([END_TAG], checksum.to_le_bytes(), TRAILER))
+        .then_some((Batch { count: batch?, sequence }, rest))
 }
 
 fn take<const BYTES: usize>(rest: &mut &[u8]) -> Option<[u8; BYTES]> {
