@@ -81,8 +81,7 @@ begin
     end if;
 end $$;
 
--- The head, and the rows and log pages after version _known unless there are too many. A large
--- value is left out.
+-- The head, and what has been written after version _known if that is little.
 create function faasfs.head(
     _volume bigint, _history bigint, _known bigint,
     out _version bigint, out _appends bigint, out _horizon bigint, out _kept bigint[], out _state bytea,
@@ -98,10 +97,19 @@ begin
     _kept := head.kept;
     _state := head.state;
     -- Behind the horizon, a removal may have been collected together with the row that it removed.
-    if _known < _horizon or _version - _known not between 1 and 1024 then
-        return;
+    if _known >= _horizon and _version - _known between 1 and 1024 then
+        select * into _row_versions, _row_keys, _row_values, _page_versions, _page_values
+        from faasfs.written_after(_volume, _known);
     end if;
+end $$;
 
+-- Nulls instead of too many rows or pages, and instead of a large value.
+create function faasfs.written_after(
+    _volume bigint, _known bigint,
+    out _row_versions bigint[], out _row_keys bytea[], out _row_values bytea[],
+    out _page_versions bigint[], out _page_values bytea[]
+) stable language plpgsql as $$
+begin
     select coalesce(array_agg(version), '{}'), coalesce(array_agg(key), '{}'),
         coalesce(array_agg(case when length(value) <= 2048 then value end), '{}')
     into _row_versions, _row_keys, _row_values
