@@ -10,4 +10,4 @@ pub use database::Database;
 pub use pgbouncer::PgBouncer;
 pub use postgres::Postgres;
 pub use s3::S3;
-pub use server::{free_port, wait_until};
+pub use server::{free_port, processor_time, wait_until};

@@ -4,10 +4,11 @@ use std::fs;
 use std::io::Result;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::Duration;
 
 use nix::sys::signal::Signal;
 
-use crate::server::{Folder, Server, free_port, output_of, wait_until};
+use crate::server::{Folder, Server, free_port, output_of, processor_time, wait_until};
 
 const USER: &str = "faasfs";
 
@@ -103,6 +104,10 @@ impl Postgres {
         self.psql("select pg_reload_conf()")?;
         let shown = || self.psql(&format!("show {name}"));
         wait_until("a setting has changed", || shown().is_ok_and(|shown| shown == value))
+    }
+
+    pub fn processor_time(&self) -> Duration {
+        self.server.as_ref().map_or(Duration::ZERO, |server| processor_time(server.id()))
     }
 
     /// Where its Unix socket is, and under `data` its files.

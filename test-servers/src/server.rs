@@ -13,6 +13,8 @@ use nix::unistd::{Pid, geteuid};
 use tempfile::TempDir;
 
 const NOBODY: u32 = 65_534;
+/// The unit of the times in `/proc`.
+const TICK: Duration = Duration::from_millis(10);
 const PATIENCE: Duration = Duration::from_secs(60);
 
 pub struct Folder(TempDir);
@@ -87,6 +89,10 @@ impl Server {
         Ok(server)
     }
 
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
     fn is_running(&mut self) -> bool {
         matches!(self.child.try_wait(), Ok(None))
     }
@@ -100,18 +106,15 @@ impl Server {
     /// Leaves the server itself stopped, so that it neither starts nor reaps a child meanwhile.
     pub fn signal_children(&mut self, signal: Signal) {
         self.signal(Signal::SIGSTOP);
-        let id = self.child.id();
-        let is_stopped = || status(id).is_none_or(|(state, _)| state == "T");
+        let id = self.id();
+        let is_stopped = || status(id).first().is_none_or(|state| state == "T");
         if wait_until("it has stopped", || !self.is_running() || is_stopped()).is_err()
             || !self.is_running()
         {
             return;
         }
-        let processes = fs::read_dir("/proc").into_iter().flatten().flatten();
-        for process in processes.filter_map(|entry| entry.file_name().to_str()?.parse().ok()) {
-            if status(process).is_some_and(|(_, parent)| parent == id) {
-                let _ = kill(Pid::from_raw(process as i32), signal);
-            }
+        for child in children(id) {
+            let _ = kill(Pid::from_raw(child as i32), signal);
         }
     }
 
@@ -131,11 +134,24 @@ impl Drop for Server {
     }
 }
 
-/// A process's state and parent.
-fn status(process: u32) -> Option<(String, u32)> {
-    let status = fs::read_to_string(format!("/proc/{process}/stat")).ok()?;
-    let mut fields = status.rsplit_once(") ")?.1.split(' ');
-    Some((fields.next()?.into(), fields.next()?.parse().ok()?))
+/// The fields of a process's `stat` from its state on, or none if it has gone.
+fn status(process: u32) -> Vec<String> {
+    let status = fs::read_to_string(format!("/proc/{process}/stat")).unwrap_or_default();
+    let fields = status.rsplit_once(") ").into_iter().flat_map(|(_, fields)| fields.split(' '));
+    fields.map(String::from).collect()
+}
+
+fn children(parent: u32) -> impl Iterator<Item = u32> {
+    let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
+    let processes = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+    processes.filter(move |&process| status(process).get(1) == Some(&parent.to_string()))
+}
+
+/// What a process and its children, living or not, have used.
+pub fn processor_time(process: u32) -> Duration {
+    let times =
+        children(process).chain([process]).flat_map(|it| status(it).into_iter().skip(11).take(4));
+    TICK * times.filter_map(|ticks| ticks.parse::<u32>().ok()).sum()
 }
 
 /// It is below the ports that the kernel hands out, so it stays free while its server is down.

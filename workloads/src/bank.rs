@@ -10,6 +10,7 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 
 use crate::cluster::Cluster;
+use crate::cluster::havoc::Havoc;
 use crate::load::{Load, MAX_INSTANCES};
 use crate::report::rates::Row;
 use crate::{Result, control, fleet};
@@ -21,10 +22,12 @@ const OPENING_BALANCE: i64 = 1000;
 pub struct Options {
     #[command(flatten)]
     load: Load,
+    #[command(flatten)]
+    havoc: Havoc,
     /// How many work at once
     #[arg(long, default_value_t = 16, value_parser = clap::value_parser!(u32).range(2..=MAX_INSTANCES))]
     instances: u32,
-    /// The most transfers and audits that each makes
+    /// The most transfers and audits that each makes, unless something is to break
     #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u32).range(1..))]
     transactions: u32,
     /// Where the accounts are kept
@@ -99,13 +102,14 @@ fn trade(
     storage: Storage,
     is_mixed: bool,
 ) -> Result<Row> {
-    let load = &options.load;
+    let Options { load, havoc, .. } = options;
+    havoc.prepare(cluster)?;
     let launcher = cluster.launcher(name);
     launcher.ask::<()>(&crate::Job::Bank(Job::Found(storage)))?;
 
     let tellers = load.shares(options.instances).map(|share| {
         let uses_transactions = share.is_isolated && !(is_mixed && share.instance % 2 == 1);
-        let tasks = options.transactions;
+        let tasks = if havoc.is_wanted() { u32::MAX } else { options.transactions };
         let teller = Teller { share, storage, tasks, uses_transactions, is_mixed };
         launcher
             .with(&["--autocommit", "--cache-policy", load.policy(share.instance / 2)])
@@ -114,7 +118,7 @@ fn trade(
     let plan = fleet::Plan { name, time_limit: load.time_limit(), freeze_seed: None };
     let mut expected = vec![OPENING_BALANCE; storage.accounts()];
     let (mut completed, mut conflicts, mut audits, mut under_locks) = (0, 0, 0, 0);
-    let summary = fleet::run(tellers.collect::<Result<_>>()?, &plan, |report: teller::Report| {
+    let receive = |report: teller::Report| {
         conflicts += report.conflicts;
         match report.completed {
             Some(Task::Transfer(Transfer { from, to, amount })) => {
@@ -127,7 +131,9 @@ fn trade(
         completed += 1;
         under_locks += u64::from(!report.uses_transactions);
         Ok(())
-    })?;
+    };
+    let tellers = tellers.collect::<Result<_>>()?;
+    let (summary, broken) = havoc.during(cluster, load, || fleet::run(tellers, &plan, receive))?;
     let round_trips = cluster.round_trips(name)?;
 
     check_balances(&expected, &launcher.ask::<Vec<i64>>(&crate::Job::Bank(Job::Audit(storage)))?)?;
@@ -142,7 +148,7 @@ fn trade(
         completed,
         conflicts,
         round_trips,
-        counts: vec![("audits", audits), ("under_locks", under_locks)],
+        counts: [vec![("audits", audits), ("under_locks", under_locks)], broken].concat(),
     })
 }
 

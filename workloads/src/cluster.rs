@@ -1,31 +1,45 @@
-//! A `faasfs serve` of the workload's own on a loopback port, and the commands that use it.
+//! The workload's own servers on loopback, and the commands that use them: one `faasfs serve` on the
+//! embedded store, or several on one PostgreSQL.
 
+mod backend;
+mod database;
+pub mod havoc;
+
+use std::env;
+use std::ffi::OsString;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::time::{Duration, Instant};
-use std::{env, thread};
 
+use faasfs_test_servers::Postgres;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::fleet;
-use crate::process::Group;
-use crate::testbed::{Testbed, output_of};
+use crate::testbed::{Testbed, output_of, with_default_settings};
 use crate::{Job, Result};
+use backend::Backend;
+pub use database::Database;
 
 pub const POLICIES: [&str; 4] = ["eager", "lazy", "adaptive", "stale"];
-const START_PATIENCE: Duration = Duration::from_secs(30);
-const START_POLL: Duration = Duration::from_millis(5);
 
 pub struct Cluster {
-    server: Group,
+    backends: Vec<Backend>,
+    database: Option<Database>,
+    /// The first backend's.
     pub address: SocketAddr,
     testbed: Testbed,
 }
 
-/// What the backend has counted for a volume.
-#[derive(Deserialize)]
+/// What the servers have used so far.
+pub struct Usage {
+    pub database_ns: u64,
+    pub backend_ns: u64,
+    pub log_bytes: u64,
+}
+
+/// What the backends have counted for a volume.
+#[derive(Default, Deserialize)]
 pub struct Traffic {
     pub round_trips: u64,
     bytes_sent: u64,
@@ -45,26 +59,22 @@ pub struct Launcher {
     mount: PathBuf,
     volume: String,
     pub backend: SocketAddr,
+    other_backends: Vec<SocketAddr>,
     options: Vec<String>,
 }
 
 impl Cluster {
     pub fn start(testbed: &Testbed) -> Result<Cluster> {
-        let mut serve = testbed.faasfs("serve");
-        let (mut server, _) = Group::start(serve.args(["--listen", "127.0.0.1:0"]))?;
-        let started = Instant::now();
-        while server.status()?.is_none() && started.elapsed() < START_PATIENCE {
-            let log = server.log()?;
-            let mut lines = log.split_inclusive('\n');
-            let address = lines.find_map(|line| {
-                line.strip_suffix('\n')?.split_once("listening on http://")?.1.parse().ok()
-            });
-            if let Some(address) = address {
-                return Ok(Cluster { server, address, testbed: testbed.clone() });
-            }
-            thread::sleep(START_POLL);
-        }
-        Err(format!("faasfs serve did not start:\n{}", server.log()?).into())
+        let database = testbed.backends.map(|_| Database::start(testbed)).transpose()?;
+        let store = database.as_ref().map_or(testbed.store.clone().into(), |it| it.url().into());
+        let backends = (0..testbed.backends.unwrap_or(1))
+            .map(|_| Backend::start(testbed.binary.clone(), OsString::clone(&store)))
+            .collect::<Result<Vec<_>>>()?;
+        Ok(Cluster { address: backends[0].address, backends, database, testbed: testbed.clone() })
+    }
+
+    pub fn addresses(&self) -> Vec<SocketAddr> {
+        self.backends.iter().map(|backend| backend.address).collect()
     }
 
     pub fn launcher(&self, volume: &str) -> Launcher {
@@ -73,6 +83,7 @@ impl Cluster {
             mount: self.testbed.mount.clone(),
             volume: volume.into(),
             backend: self.address,
+            other_backends: self.addresses().split_off(1),
             options: Vec::new(),
         }
     }
@@ -82,12 +93,33 @@ impl Cluster {
         Ok(self.traffic(volume)?.round_trips)
     }
 
+    /// A backend that was killed has forgotten its share.
     pub fn traffic(&mut self, volume: &str) -> Result<Traffic> {
-        if let Some(status) = self.server.status()? {
-            return Err(format!("faasfs serve ended ({status}):\n{}", self.server.log()?).into());
+        let mut total = Traffic::default();
+        for backend in &mut self.backends {
+            backend.check()?;
+            let mut stats = with_default_settings(&self.testbed.binary);
+            stats.args(["stats", "--json", "--volume", volume]);
+            let stats = output_of(stats.arg(format!("--backend=http://{}", backend.address)))?;
+            let own: Traffic = serde_json::from_slice(&stats)?;
+            total.round_trips += own.round_trips;
+            total.bytes_sent += own.bytes_sent;
+            total.bytes_received += own.bytes_received;
         }
-        let stats = output_of(self.testbed.faasfs("stats").args(["--json", "--volume", volume]))?;
-        Ok(serde_json::from_slice(&stats)?)
+        Ok(total)
+    }
+
+    pub fn postgres(&self) -> Result<&Postgres> {
+        Ok(&self.database.as_ref().ok_or("the store is not on PostgreSQL")?.primary)
+    }
+
+    pub fn usage(&self) -> Result<Usage> {
+        let (postgres, backends) = (self.postgres()?, self.backends.iter());
+        Ok(Usage {
+            database_ns: postgres.processor_time().as_nanos() as u64,
+            backend_ns: backends.map(|it| it.server.processor_time().as_nanos() as u64).sum(),
+            log_bytes: postgres.psql("select pg_current_wal_lsn() - '0/0'")?.parse()?,
+        })
     }
 }
 
@@ -98,6 +130,11 @@ impl Launcher {
         launcher
     }
 
+    /// With these backends, of which there is at least one, instead of its own.
+    pub fn through(&self, backends: &[SocketAddr]) -> Launcher {
+        Launcher { backend: backends[0], other_backends: backends[1..].into(), ..self.clone() }
+    }
+
     /// `job` in an instance of its own.
     pub fn command(&self, job: &Job) -> Result<Command> {
         let mut command = self.launch(&env::current_exe()?);
@@ -106,9 +143,11 @@ impl Launcher {
     }
 
     pub fn launch(&self, program: &Path) -> Command {
-        let mut command = crate::testbed::with_default_settings(&self.faasfs);
+        let mut command = with_default_settings(&self.faasfs);
         command.args(["run", "--volume", &self.volume]).arg("--mount").arg(&self.mount);
-        command.arg(format!("--backend=http://{}", self.backend)).args(&self.options);
+        let backends = [&self.backend].into_iter().chain(&self.other_backends);
+        let urls = Vec::from_iter(backends.map(|address| format!("http://{address}")));
+        command.args(["--backend", &urls.join(",")]).args(&self.options);
         command.arg("--").arg(program);
         command
     }

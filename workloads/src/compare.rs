@@ -14,7 +14,7 @@ use crate::system::System;
 use crate::testbed::Testbed;
 use crate::{Benchmark, Result, fleet, report};
 
-const BENCHMARKS: [(&str, Benchmark); 8] = [
+const BENCHMARKS: [(&str, Benchmark); 9] = [
     ("calls", crate::calls::run),
     ("sqlite", crate::updates::run),
     ("tpcc", crate::tpcc::run),
@@ -23,12 +23,15 @@ const BENCHMARKS: [(&str, Benchmark); 8] = [
     ("stream", crate::stream::run),
     ("memory", crate::memory::run),
     ("scaling", crate::scaling::run),
+    (ONLY_IF_NAMED, crate::postgres::run),
 ];
+/// It needs PostgreSQL, and has a page of its own.
+const ONLY_IF_NAMED: &str = "postgres";
 
 #[derive(clap::Args)]
 #[group(skip)]
 pub struct Options {
-    /// Run only these
+    /// Run only these [default: all but postgres]
     #[arg(long, value_delimiter = ',', value_parser = BENCHMARKS.map(|(name, _)| name))]
     only: Vec<String>,
     #[command(flatten)]
@@ -59,7 +62,8 @@ pub fn run(options: &Options, testbed: &dyn Fn() -> Result<Testbed>, is_json: bo
 
     let (mut results, mut failed) = (Vec::new(), Vec::new());
     for (name, benchmark) in BENCHMARKS {
-        if !options.only.is_empty() && !options.only.iter().any(|only| only == name) {
+        let is_default = options.only.is_empty() && name != ONLY_IF_NAMED;
+        if !is_default && !options.only.iter().any(|only| only == name) {
             continue;
         }
         let (mut figures, started) = (Figures::default(), Instant::now());

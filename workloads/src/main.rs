@@ -16,6 +16,7 @@ mod fleet;
 mod load;
 mod market;
 mod memory;
+mod postgres;
 mod process;
 mod proxy;
 mod race;
@@ -59,6 +60,9 @@ struct Arguments {
     /// A folder on the disk to compare with; the store goes there too
     #[arg(long, global = true, value_name = "DIR", default_value = ".")]
     dir: PathBuf,
+    /// Keep the store in a new PostgreSQL, shared by this many backends
+    #[arg(long, global = true, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=5))]
+    backends: Option<u32>,
     /// Print JSON instead of a table
     #[arg(long, global = true)]
     json: bool,
@@ -84,6 +88,8 @@ enum Workload {
     Scaling(setup::Options),
     /// All of the benchmarks above, and their page of results
     Compare(compare::Options),
+    /// The store on PostgreSQL, against the embedded one and with many instances
+    Postgres(setup::Options),
     /// Random transactions under faults, and a check that they were strictly serializable
     Verify(verify::Options),
     /// Transfers over files and SQLite, whose total must hold in every snapshot
@@ -107,6 +113,7 @@ enum Job {
     Filebench(filebench::Job),
     Memory(memory::Job),
     Scaling(scaling::Job),
+    Postgres(postgres::Job),
 }
 
 impl Job {
@@ -128,6 +135,7 @@ impl Job {
             Job::Filebench(job) => job.run(),
             Job::Memory(job) => job.run(),
             Job::Scaling(job) => job.run(),
+            Job::Postgres(job) => job.run(),
         }
     }
 }
@@ -143,7 +151,10 @@ fn main() -> ExitCode {
 }
 
 fn run(arguments: Arguments) -> Result<()> {
-    let testbed = || Testbed::new(arguments.faasfs.as_deref(), &arguments.dir);
+    let testbed = || -> Result<_> {
+        Ok(Testbed::new(arguments.faasfs.as_deref(), &arguments.dir)?
+            .with_backends(arguments.backends))
+    };
     let on_cluster = |workload: &dyn Fn(&mut Cluster) -> Result<Vec<rates::Row>>| -> Result<_> {
         fleet::catch_interruptions()?;
         let rows = workload(&mut Cluster::start(&testbed()?)?)?;
@@ -164,6 +175,7 @@ fn run(arguments: Arguments) -> Result<()> {
         Workload::Filebench(options) => measure(filebench::run, options)?,
         Workload::Memory(options) => measure(memory::run, options)?,
         Workload::Scaling(options) => measure(scaling::run, options)?,
+        Workload::Postgres(options) => measure(postgres::run, options)?,
         Workload::Compare(options) => {
             fleet::catch_interruptions()?;
             return compare::run(options, &testbed, arguments.json);

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, ChildStdout, Command, ExitStatus, Stdio};
+use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill, killpg};
 use nix::unistd::Pid;
@@ -50,6 +51,16 @@ impl Group {
         }
     }
 
+    pub fn kill(&mut self) {
+        self.signal_all(Signal::SIGKILL);
+        let _ = self.leader.wait();
+        self.is_reaped = true;
+    }
+
+    pub fn processor_time(&self) -> Duration {
+        faasfs_test_servers::processor_time(self.leader.id())
+    }
+
     fn id(&self) -> Option<Pid> {
         (!self.is_reaped).then(|| Pid::from_raw(self.leader.id() as i32))
     }
@@ -65,7 +76,6 @@ impl Group {
 
 impl Drop for Group {
     fn drop(&mut self) {
-        self.signal_all(Signal::SIGKILL);
-        let _ = self.leader.wait();
+        self.kill();
     }
 }

@@ -34,7 +34,8 @@ pub struct System {
     /// Options of `faasfs run`.
     pub options: Vec<String>,
     servers: Servers,
-    link: Option<Link>,
+    /// One to each server, or none.
+    links: Vec<Link>,
     pub testbed: Testbed,
 }
 
@@ -60,7 +61,8 @@ impl System {
             }
             _ => (testbed.disk.clone(), Servers::Disk),
         };
-        let mut system = System { name, folder, options: Vec::new(), servers, link: None, testbed };
+        let mut system =
+            System { name, folder, options: Vec::new(), servers, links: Vec::new(), testbed };
         system.connect(Duration::from_millis(setup.options.delay_ms))?;
         Ok(system)
     }
@@ -76,13 +78,19 @@ impl System {
 
     /// Later workers are a new client, with `delay` added to each round trip.
     pub fn connect(&mut self, delay: Duration) -> Result<()> {
-        let link = |to| (!delay.is_zero()).then(|| Link::start(to, delay)).transpose();
+        let links = |servers: Vec<_>| -> std::io::Result<_> {
+            servers
+                .into_iter()
+                .filter(|_| !delay.is_zero())
+                .map(|to| Link::start(to, delay))
+                .collect()
+        };
         match &mut self.servers {
-            Servers::Faasfs(cluster) => self.link = link(cluster.address)?,
+            Servers::Faasfs(cluster) => self.links = links(cluster.addresses())?,
             Servers::JuiceFs(juicefs) => {
                 juicefs.unmount()?;
-                self.link = link(juicefs.address)?;
-                juicefs.mount(self.link.as_ref().map_or(juicefs.address, |link| link.address))?;
+                self.links = links(vec![juicefs.address])?;
+                juicefs.mount(self.links.first().map_or(juicefs.address, |link| link.address))?;
             }
             Servers::Disk | Servers::Other { .. } => (),
         }
@@ -95,6 +103,13 @@ impl System {
         let stored = if self.is_networked() { &self.testbed.store } else { &self.folder };
         syncfs(File::open(stored)?)?;
         evict(stored)
+    }
+
+    pub fn cluster(&self) -> Result<&Cluster> {
+        match &self.servers {
+            Servers::Faasfs(cluster) => Ok(cluster),
+            _ => Err(format!("{} has no backend", self.name).into()),
+        }
     }
 
     /// What the backend has counted so far, for faasfs.
@@ -115,7 +130,10 @@ impl System {
         let Servers::Faasfs(cluster) = &self.servers else { return with_default_settings(program) };
         let options = Vec::from_iter(self.options.iter().map(String::as_str));
         let mut launcher = cluster.launcher(VOLUME).with(&["--autocommit"]).with(&options);
-        launcher.backend = self.link.as_ref().map_or(cluster.address, |link| link.address);
+        if !self.links.is_empty() {
+            launcher =
+                launcher.through(&Vec::from_iter(self.links.iter().map(|link| link.address)));
+        }
         launcher.launch(program)
     }
 

@@ -18,6 +18,8 @@ pub struct Testbed {
     pub store: PathBuf,
     pub disk: PathBuf,
     pub mount: PathBuf,
+    /// How many share a PostgreSQL. Absent: there is one, on the embedded store.
+    pub backends: Option<u32>,
     _scratch: Rc<TempDir>,
 }
 
@@ -40,11 +42,16 @@ impl Testbed {
             store: root.join("store"),
             disk,
             mount: root.join("mount"),
+            backends: None,
             _scratch: Rc::new(scratch),
         })
     }
 
-    /// A subcommand on the store.
+    pub fn with_backends(self, backends: Option<u32>) -> Testbed {
+        Testbed { backends, ..self }
+    }
+
+    /// A subcommand on the embedded store.
     pub fn faasfs(&self, subcommand: &str) -> Command {
         let mut command = with_default_settings(&self.binary);
         command.arg(subcommand).arg("--store").arg(&self.store);

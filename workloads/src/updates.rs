@@ -1,6 +1,7 @@
 //! The `sqlite` workload: one-row updates, each a transaction, with SQLite's default journal.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -9,6 +10,7 @@ use crate::report::figures::{Base, DISK, Figures, JUICEFS, Limit};
 use crate::session::Session;
 use crate::setup::Setup;
 use crate::sqlite::Connection;
+use crate::system::System;
 use crate::{Result, fleet};
 
 const ROW: &str = "sqlite: one-row updates";
@@ -26,17 +28,21 @@ pub fn run(setup: &Setup, figures: &mut Figures) -> Result<()> {
     figures.aim(ROW, Limit::AtLeast(1.0), Base::System(DISK));
     figures.aim(ROW, Limit::AtLeast(10.0), Base::System(JUICEFS));
     setup.in_turn(|system| {
-        let path = system.folder.join("updates.db");
-        let job = |lane| crate::Job::Updates(Job::Update(path.clone(), lane));
-        let outcome = race::run::<Vec<u64>>(system, ROW, 1, duration, job)?;
-        let found: Vec<u64> =
-            system.ask("sqlite: check", &crate::Job::Updates(Job::Audit(path)))?;
-        if outcome.tallies != [found] {
-            return Err("the table differs from the acknowledged updates".into());
-        }
-        figures.record(ROW, "/s", system.name, outcome.iterations as f64 / outcome.seconds);
+        figures.record(ROW, "/s", system.name, measure(system, duration)?);
         Ok(())
     })
+}
+
+/// Updates a second.
+pub fn measure(system: &mut System, duration: Duration) -> Result<f64> {
+    let path = system.folder.join("updates.db");
+    let job = |lane| crate::Job::Updates(Job::Update(path.clone(), lane));
+    let outcome = race::run::<Vec<u64>>(system, ROW, 1, duration, job)?;
+    let found: Vec<u64> = system.ask("sqlite: check", &crate::Job::Updates(Job::Audit(path)))?;
+    if outcome.tallies != [found] {
+        return Err("the table differs from the acknowledged updates".into());
+    }
+    Ok(outcome.iterations as f64 / outcome.seconds)
 }
 
 impl Job {

@@ -15,6 +15,7 @@ use std::process::Command;
 
 use serde::{Deserialize, Serialize};
 
+use crate::cluster::havoc::Havoc;
 use crate::cluster::{Cluster, Launcher};
 use crate::load::{Load, MAX_INSTANCES};
 use crate::proxy::{Faults, Proxy};
@@ -37,6 +38,8 @@ const ROOMY_STRIDE: u32 = 4;
 pub struct Options {
     #[command(flatten)]
     load: Load,
+    #[command(flatten)]
+    havoc: Havoc,
     /// How many work at once
     #[arg(long, default_value_t = 12, value_parser = clap::value_parser!(u32).range(1..=MAX_INSTANCES))]
     instances: u32,
@@ -66,8 +69,9 @@ pub fn run(cluster: &mut Cluster, options: &Options) -> Result<Vec<Row>> {
 }
 
 fn verify(cluster: &mut Cluster, options: &Options, policy: &str) -> Result<Row> {
-    let Options { ref load, instances, transactions, ref cache_size, .. } = *options;
+    let Options { ref load, ref havoc, instances, transactions, ref cache_size, .. } = *options;
     let has_faults = !options.without_faults;
+    havoc.prepare(cluster)?;
     let direct = cluster.launcher(policy);
     direct.ask::<()>(&crate::Job::Verify(Job::Plant { instances }))?;
 
@@ -85,11 +89,16 @@ fn verify(cluster: &mut Cluster, options: &Options, policy: &str) -> Result<Row>
                 has_outages: share.instance % OUTAGE_STRIDE == 1,
                 until_ns: share.deadline_ns,
             };
-            let proxy = Proxy::start(cluster.address, faults)?;
-            launcher.backend = proxy.address;
-            proxies.push(proxy);
+            let mut addresses = cluster.addresses();
+            for (address, seed) in addresses.iter_mut().zip(0..) {
+                let proxy = Proxy::start(*address, Faults { seed: share.seed ^ seed, ..faults })?;
+                *address = proxy.address;
+                proxies.push(proxy);
+            }
+            launcher = launcher.through(&addresses);
         }
         let may_be_stale = policy == "stale";
+        let has_faults = has_faults || havoc.is_wanted();
         let actor = Actor { share, instances, transactions, may_be_stale, has_faults };
         commands.push(if share.instance % COMMAND_STRIDE == COMMAND_STRIDE - 1 {
             let notes = notes.path().join(share.instance.to_string());
@@ -103,14 +112,16 @@ fn verify(cluster: &mut Cluster, options: &Options, policy: &str) -> Result<Row>
     let freeze_seed = has_faults.then_some(load.seed);
     let plan = fleet::Plan { name: policy, time_limit: load.time_limit(), freeze_seed };
     let mut history = Vec::<Transaction>::new();
-    let summary = fleet::run(commands, &plan, |transaction| {
-        history.push(transaction);
-        Ok(())
+    let (summary, broken) = havoc.during(cluster, load, || {
+        fleet::run(commands, &plan, |transaction| {
+            history.push(transaction);
+            Ok(())
+        })
     })?;
     let round_trips = cluster.round_trips(policy)?;
 
     let count = |outcome| history.iter().filter(|it| it.outcome == outcome).count() as u64;
-    let row = Row {
+    let mut row = Row {
         name: policy.into(),
         seed: load.seed,
         instances,
@@ -127,6 +138,7 @@ fn verify(cluster: &mut Cluster, options: &Options, policy: &str) -> Result<Row>
             ("lost_replies", proxies.iter().map(Proxy::lost_replies).sum()),
         ],
     };
+    row.counts.extend(broken);
     let Remains { reading, logs } = direct.ask(&crate::Job::Verify(Job::Survey { instances }))?;
     history.push(reading);
     check::check(&history, &logs)?;

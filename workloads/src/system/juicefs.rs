@@ -1,5 +1,5 @@
-//! JuiceFS on a Redis of its own and local files, on loopback and with its reporting off. The
-//! mount stays in the foreground, as a child that can be ended by its id.
+//! JuiceFS on a Redis or PostgreSQL of its own and local files, on loopback and with its reporting
+//! off. The mount stays in the foreground, as a child that can be ended by its id.
 
 use std::fs;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use tempfile::TempDir;
 
 use crate::Result;
+use crate::cluster::Database;
 use crate::process::Group;
 use crate::testbed::Testbed;
 
@@ -21,9 +22,38 @@ pub struct JuiceFs {
     binary: PathBuf,
     /// The client, its cache, and its output, without which a slow start dies of `SIGPIPE`.
     mounted: Option<(Group, TempDir, ChildStdout)>,
-    _redis: Group,
+    metadata: Metadata,
     pub address: SocketAddr,
     testbed: Testbed,
+}
+
+enum Metadata {
+    Redis { _server: Group },
+    Postgres(Database),
+}
+
+impl Metadata {
+    fn start(testbed: &Testbed) -> Result<(Metadata, SocketAddr)> {
+        if testbed.backends.is_some() {
+            let database = Database::start(testbed)?;
+            let address = (Ipv4Addr::LOCALHOST, database.primary.port).into();
+            return Ok((Metadata::Postgres(database), address));
+        }
+        let address = free_address()?;
+        let mut redis = Command::new("redis-server");
+        redis.args(["--bind", "127.0.0.1", "--port", &address.port().to_string(), "--save", ""]);
+        redis.args(["--logfile", "/dev/stderr", "--dir"]).arg(&testbed.store);
+        let (mut redis, _) = Group::start(&mut redis)?;
+        wait_until("redis-server", &mut redis, || TcpStream::connect(address).is_ok())?;
+        Ok((Metadata::Redis { _server: redis }, address))
+    }
+
+    fn url(&self, address: SocketAddr) -> String {
+        match self {
+            Metadata::Redis { .. } => format!("redis://{address}/1"),
+            Metadata::Postgres(database) => database.primary.url_through(&[address.port()]),
+        }
+    }
 }
 
 impl JuiceFs {
@@ -31,28 +61,23 @@ impl JuiceFs {
     pub fn start(binary: &Path, testbed: &Testbed) -> Result<JuiceFs> {
         fs::create_dir(&testbed.store)?;
         fs::create_dir(&testbed.mount)?;
-        let address = free_address()?;
-        let mut redis = Command::new("redis-server");
-        redis.args(["--bind", "127.0.0.1", "--port", &address.port().to_string(), "--save", ""]);
-        redis.args(["--logfile", "/dev/stderr", "--dir"]).arg(&testbed.store);
-        let (mut redis, _) = Group::start(&mut redis)?;
-        wait_until("redis-server", &mut redis, || TcpStream::connect(address).is_ok())?;
+        let (metadata, address) = Metadata::start(testbed)?;
 
         let mut format = Command::new(binary);
         format.args(["--no-agent", "format", "--storage", "file", "--bucket"]);
         format.arg(testbed.store.join("objects/")).args(["--trash-days", "0"]);
-        succeed(format.args([&url(address), "bench"]))?;
+        succeed(format.args([&metadata.url(address), "bench"]))?;
         let (binary, testbed) = (binary.into(), testbed.clone());
-        Ok(JuiceFs { binary, mounted: None, _redis: redis, address, testbed })
+        Ok(JuiceFs { binary, mounted: None, metadata, address, testbed })
     }
 
     /// With an empty cache.
-    pub fn mount(&mut self, redis: SocketAddr) -> Result<()> {
+    pub fn mount(&mut self, metadata: SocketAddr) -> Result<()> {
         let cache = TempDir::with_prefix_in("cache-", &self.testbed.disk)?;
         let mut mount = Command::new(&self.binary);
         mount.args(["--no-agent", "mount", "--no-usage-report", "--backup-meta", "0"]);
         mount.arg("--cache-dir").arg(cache.path());
-        mount.args(["--metrics", &free_address()?.to_string(), &url(redis)]);
+        mount.args(["--metrics", &free_address()?.to_string(), &self.metadata.url(metadata)]);
         let (client, output) = Group::start(mount.arg(&self.testbed.mount))?;
         let (client, ..) = self.mounted.insert((client, cache, output));
         let sign_of_life = self.testbed.mount.join(".config");
@@ -86,10 +111,6 @@ impl Drop for JuiceFs {
             crate::report::warn(&format!("{:?} may still be mounted: {error}", self.testbed.mount));
         }
     }
-}
-
-fn url(redis: SocketAddr) -> String {
-    format!("redis://{redis}/1")
 }
 
 fn free_address() -> Result<SocketAddr> {
