@@ -115,6 +115,7 @@ fn export(
     let destination = Destination::choose(named, tar, &instance.mount)?;
     // Reads are then of the newest version, and cannot turn out to be invalid afterwards.
     instance.cache_policy = CachePolicy::Lazy;
+    instance.read_only = true;
     let mut options = worker_options(instance, destination.task(), destination.written(), path);
     options.label = Some(label("export", named, path));
     options.retries = 0;

@@ -8,7 +8,7 @@ use nix::sys::signal::Signal::{SIGKILL, SIGTERM};
 
 use crate::disk::Disk;
 use crate::ledger::Told;
-use crate::rig::{Fault, Rig, WRITER};
+use crate::rig::{Backend, Fault, Rig, WRITER};
 use crate::sandbox::{Drive, wait_until};
 use crate::seeds;
 use crate::writers::Writers;
@@ -86,6 +86,42 @@ fn a_power_cut_harms_no_commit() {
                 disk.cut_power(random);
             }
         });
+    }
+}
+
+/// A backend first collects 2 s after it starts, and compacts what that has freed after 4 s.
+#[test]
+fn kills_and_power_cuts_during_collection_harm_no_commit() {
+    for seed in seeds(1) {
+        let (mut rig, mut random) = (Rig::new(seed), Rng::with_seed(seed));
+        rig.options = vec!["--retain", "1s"];
+        let mut disk = Disk::new(&rig.disk);
+        let mut backend = rig.backend();
+        let writers = rig.writers();
+        for (delay_ms, most_calls) in [(3900, 150), (1900, 40), (1900, 12)] {
+            writers.run(if delay_ms > 2000 { 300 } else { 60 });
+            backend.end(SIGKILL);
+            disk.replay(&rig.trace());
+            disk.cut_power(&mut random);
+
+            let mut command = rig.backend_command(Fault::Kill(random.u32(1..most_calls)));
+            command.env("DISK_DELAY", delay_ms.to_string());
+            let (collector, started) = (Backend::start(command), Instant::now());
+            // Writers would take most of the calls, so they only sometimes join in at once.
+            let quiet = Duration::from_millis(delay_ms + random.u64(50..600));
+            wait_until("the backend dies", || {
+                writers.keep_busy(usize::from(started.elapsed() > quiet));
+                !collector.is_alive()
+            });
+            assert_eq!(collector.end(SIGKILL).0, None);
+            if !disk.replay(&rig.trace()) || random.bool() {
+                disk.cut_power(&mut random);
+            }
+            backend = rig.backend();
+            writers.drain();
+            rig.verify();
+        }
+        rig.sandbox.run_with(&["--backend", &rig.url, "--at", "1"], "ls $M").fails(125, "collected");
     }
 }
 

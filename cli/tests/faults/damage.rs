@@ -76,6 +76,9 @@ fn damage_to_any_file_is_harmless_or_loud() {
             eprintln!("{case}");
             let backend = rig.try_backend(Fault::None);
             let read = backend.is_alive().then(|| rig.read());
+            if let Some(Err(_)) = read {
+                assert!(!rig.check().start().finish().status.success(), "{case}: it passes the check");
+            }
             let (code, log) = backend.end(SIGKILL);
             match read {
                 Some(Ok(files)) => rig.ledger().check(&files).expect(&case),

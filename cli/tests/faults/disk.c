@@ -5,11 +5,15 @@
  *               kill       SIGKILL, in the middle if it is a write
  *               full       from here on, whatever needs space gets ENOSPC
  *               bad-sync   EIO; only syncs are counted
+ * DISK_DELAY  Calls are not counted for this many milliseconds.
  * DISK_TRACE  The file that takes a record of each call. disk.rs works out from it what is durable,
  *             so syncs need not reach the real disk, and never do.
  * CLOCK_SEED  The time of day jumps about.
+ *
+ * While the file DISK_ROOT.low exists, statvfs finds 200 MiB free of 100 GiB.
  */
 #define _GNU_SOURCE
+#include <dlfcn.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <limits.h>
@@ -21,6 +25,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
+#include <sys/statvfs.h>
 #include <sys/syscall.h>
 #include <sys/uio.h>
 #include <time.h>
@@ -29,15 +34,22 @@
 enum { BLOCK = 4096 };
 
 static const char *root, *fault = "";
-static long fault_at, calls;
+static long fault_at, calls, counts_from;
 static int trace = -1;
 static uint64_t clock_seed;
 static pthread_mutex_t turn = PTHREAD_MUTEX_INITIALIZER;
+
+static long milliseconds(void) {
+    struct timespec now;
+    syscall(SYS_clock_gettime, CLOCK_MONOTONIC, &now);
+    return now.tv_sec * 1000 + now.tv_nsec / 1000000;
+}
 
 __attribute__((constructor)) static void configure(void) {
     root = getenv("DISK_ROOT");
     if (getenv("DISK_FAULT")) fault = getenv("DISK_FAULT");
     if (getenv("DISK_AT")) fault_at = atol(getenv("DISK_AT"));
+    if (getenv("DISK_DELAY")) counts_from = milliseconds() + atol(getenv("DISK_DELAY"));
     if (getenv("CLOCK_SEED")) clock_seed = strtoull(getenv("CLOCK_SEED"), NULL, 10) | 1;
     if (getenv("DISK_TRACE"))
         trace = syscall(SYS_open, getenv("DISK_TRACE"), O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
@@ -73,7 +85,7 @@ static void die(void) {
 
 static void begin(void) {
     pthread_mutex_lock(&turn);
-    if (strcmp(fault, "bad-sync")) calls++;
+    if (strcmp(fault, "bad-sync") && milliseconds() >= counts_from) calls++;
 }
 
 static void begin_or_die(void) {
@@ -207,12 +219,22 @@ int unlink(const char *path) {
     return end(syscall(SYS_unlink, path));
 }
 
+int statvfs(const char *path, struct statvfs *status) {
+    int (*real)(const char *, struct statvfs *) = dlsym(RTLD_NEXT, "statvfs");
+    char flag[PATH_MAX];
+    if (!is_watched(path)) return real(path, status);
+    snprintf(flag, sizeof flag, "%s.low", root);
+    *status = (struct statvfs){.f_frsize = 1 << 20, .f_blocks = 100 << 10};
+    status->f_bavail = access(flag, F_OK) ? status->f_blocks : 200;
+    return 0;
+}
+
 int clock_gettime(clockid_t clock, struct timespec *now) {
     enum { HOUR = 3600, YEAR = 365 * 24 * HOUR };
     static const long jumps[] = {0, -1, -HOUR, HOUR, 48 * HOUR, -10L * YEAR, 30L * YEAR, 0};
     int result = syscall(SYS_clock_gettime, clock, now);
     if (clock_seed && clock == CLOCK_REALTIME) {
-        uint64_t period = (now->tv_sec * 1000 + now->tv_nsec / 1000000) / 4;
+        uint64_t period = milliseconds() / 4;
         now->tv_sec += jumps[(period ^ clock_seed) * 0x9e3779b97f4a7c15 >> 61];
     }
     return result;

@@ -1,15 +1,35 @@
 //! A disk that is full, and one whose sync fails.
 
+use std::fs;
+
 use fastrand::Rng;
 use nix::sys::signal::Signal::{SIGKILL, SIGTERM};
 
 use crate::disk::{Disk, records};
+use crate::ledger::Told;
 use crate::rig::{Fault, Rig};
-use crate::sandbox::wait_until;
+use crate::sandbox::{Drive, wait_until};
 use crate::seeds;
 
 #[test]
-fn a_full_disk_refuses_commits_and_still_serves_reads() {
+fn a_disk_that_is_nearly_full_refuses_data_until_there_is_room_again() {
+    let rig = Rig::new(0);
+    let _backend = rig.backend();
+    let run = |script| rig.sandbox.run_with(&["--backend", &rig.url], script);
+    run("echo old > $M/old").succeeds();
+    let (writers, flag) = (rig.writers(), rig.disk.with_extension("low"));
+    fs::write(&flag, "").unwrap();
+    assert_eq!(writers.run(30), 0);
+    assert_eq!(rig.ledger().count(Told::NotCommitted), 30);
+    run("head -c 5M /dev/zero > $M/new").fails(125, "no space left");
+    run("rm $M/old").succeeds();
+    fs::remove_file(flag).unwrap();
+    assert!(writers.run(6) > 0, "{}", writers.messages());
+    rig.verify();
+}
+
+#[test]
+fn a_disk_that_fills_without_warning_refuses_commits_and_still_serves_reads() {
     for seed in seeds(1) {
         let (rig, mut random) = (Rig::new(seed), Rng::with_seed(seed));
         let (code, log) = rig.try_backend(Fault::Full(random.u32(1..60))).end(SIGKILL);

@@ -144,9 +144,11 @@ fn lost_late_and_repeated_messages_harm_no_commit() {
 #[test]
 fn clocks_that_jump_harm_no_commit() {
     for seed in seeds(1) {
-        let (rig, mut random) = (Rig::new(seed), Rng::with_seed(seed));
+        let (mut rig, mut random) = (Rig::new(seed), Rng::with_seed(seed));
+        rig.options = vec!["--retain", "1s"];
         let mut clock_seed = || random.u64(..).to_string();
-        for _ in 0..3 {
+        // The second lives long enough to collect.
+        for lifetime in [0, 2500, 0].map(Duration::from_millis) {
             let mut command = rig.backend_command(Fault::None);
             command.env("CLOCK_SEED", clock_seed());
             let backend = Backend::start(command);
@@ -155,7 +157,9 @@ fn clocks_that_jump_harm_no_commit() {
                 command.env("LD_PRELOAD", &*DISK).env("CLOCK_SEED", clock_seed());
                 command
             });
-            assert!(writers.run(60) > 0);
+            assert!(writers.run(30) > 0);
+            std::thread::sleep(lifetime);
+            assert!(writers.run(30) > 0);
             // Conflicts are not reported here, and nothing else may go wrong.
             assert_eq!(writers.messages(), "");
             drop(writers);

@@ -13,7 +13,7 @@ use crate::ledger::{Files, Ledger};
 use crate::sandbox::{Drive, INCLUDE, Running, Sandbox, is_alive, wait_until};
 use crate::writers::Writers;
 
-pub static DISK: LazyLock<PathBuf> = LazyLock::new(|| compile("disk", &["-shared", "-fPIC"]));
+pub static DISK: LazyLock<PathBuf> = LazyLock::new(|| compile("disk", &["-shared", "-fPIC", "-ldl"]));
 pub static WRITER: LazyLock<PathBuf> = LazyLock::new(|| compile("writer", &["-lrt"]));
 
 fn compile(name: &str, flags: &[&str]) -> PathBuf {
@@ -137,11 +137,16 @@ impl Rig {
         Ok(files.collect())
     }
 
+    pub fn check(&self) -> Command {
+        self.sandbox.faasfs(&["check", "--backend", &self.url])
+    }
+
     /// No transaction may be under way.
     #[track_caller]
     pub fn verify(&self) {
         let files = self.read().unwrap();
         self.ledger().check(&files).unwrap();
+        self.check().succeeds();
     }
 }
 

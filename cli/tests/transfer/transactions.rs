@@ -93,3 +93,13 @@ fn the_exporters_files_become_the_importers_and_other_ids_are_kept() {
     sandbox.faasfs(&["export", "copy"]).fails(0, "owners could not be kept");
     assert_eq!(sandbox.shell("chmod 700 copy/kept; cat copy/kept/other").succeeds(), "secret");
 }
+
+#[test]
+fn the_log_names_an_import_and_an_export_can_read_the_past() {
+    let sandbox = Sandbox::new();
+    let script = "mkdir src; echo 1 > src/f; faasfs import src d; faasfs snapshot create first >&2
+        echo 2 > src/f; faasfs import src d; faasfs export --at first copy; cat copy/d/f; faasfs log";
+    let shown = sandbox.shell(script).fails(0, "");
+    assert!(shown.starts_with("1\n") && shown.contains("faasfs import src d"), "{shown}");
+    sandbox.faasfs(&["import", "--read-only", "src"]).fails(125, "Read-only");
+}
