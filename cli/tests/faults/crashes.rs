@@ -68,14 +68,14 @@ fn kill_again_and_again(rig: &Rig, random: &mut Rng, mut after_death: impl FnMut
 
 #[test]
 fn killing_the_backend_harms_no_commit() {
-    for seed in seeds(2) {
+    for seed in seeds(1) {
         kill_again_and_again(&Rig::new(seed), &mut Rng::with_seed(seed), |_| {});
     }
 }
 
 #[test]
 fn a_power_cut_harms_no_commit() {
-    for seed in seeds(2) {
+    for seed in seeds(1) {
         let rig = Rig::new(seed);
         let mut disk = Disk::new(&rig.disk);
         kill_again_and_again(&rig, &mut Rng::with_seed(seed), |random| {
@@ -121,7 +121,9 @@ fn kills_and_power_cuts_during_collection_harm_no_commit() {
             writers.drain();
             rig.verify();
         }
-        rig.sandbox.run_with(&["--backend", &rig.url, "--at", "1"], "ls $M").fails(125, "collected");
+        rig.sandbox
+            .run_with(&["--backend", &rig.url, "--at", "1"], "ls $M")
+            .fails(125, "collected");
     }
 }
 

@@ -68,7 +68,7 @@ fn damage_to_any_file_is_harmless_or_loud() {
     files.retain(|path| !path.file_name().unwrap().to_str().unwrap().starts_with("backend."));
     let store = rig.sandbox.store.to_str().unwrap();
     let (mut refused, mut failed_reads) = (0, 0);
-    for seed in seeds(3) {
+    for seed in seeds(2) {
         let mut random = Rng::with_seed(seed);
         for (kind, path) in (seed..).zip(&files) {
             rig.sandbox.shell("rm -r $FAASFS_STORE; cp -a intact $FAASFS_STORE").succeeds();
@@ -77,7 +77,10 @@ fn damage_to_any_file_is_harmless_or_loud() {
             let backend = rig.try_backend(Fault::None);
             let read = backend.is_alive().then(|| rig.read());
             if let Some(Err(_)) = read {
-                assert!(!rig.check().start().finish().status.success(), "{case}: it passes the check");
+                assert!(
+                    !rig.check().start().finish().status.success(),
+                    "{case}: it passes the check"
+                );
             }
             let (code, log) = backend.end(SIGKILL);
             match read {

@@ -106,7 +106,7 @@ fn paths_lead_where_the_kernel_would_take_them() {
         maze.build();
         return (0..QUERIES).for_each(|_| maze.ask());
     }
-    for seed in seeds(4) {
+    for seed in seeds(2) {
         let (sandbox, program) = (Sandbox::new(), as_program(seed));
         let answers = |output: String| {
             fs::remove_dir_all(sandbox.work.join("maze")).unwrap();

@@ -13,7 +13,8 @@ use crate::ledger::{Files, Ledger};
 use crate::sandbox::{Drive, INCLUDE, Running, Sandbox, is_alive, wait_until};
 use crate::writers::Writers;
 
-pub static DISK: LazyLock<PathBuf> = LazyLock::new(|| compile("disk", &["-shared", "-fPIC", "-ldl"]));
+pub static DISK: LazyLock<PathBuf> =
+    LazyLock::new(|| compile("disk", &["-shared", "-fPIC", "-ldl"]));
 pub static WRITER: LazyLock<PathBuf> = LazyLock::new(|| compile("writer", &["-lrt"]));
 
 fn compile(name: &str, flags: &[&str]) -> PathBuf {
