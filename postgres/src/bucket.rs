@@ -153,7 +153,10 @@ impl Client {
                 Err(error) => error,
             };
             let url = format!("s3://{}/{path}", self.name);
-            let message = format!("cannot {action} {url}: {}", describe(&error));
+            // The rest of an error's XML can quote the request, with its session token.
+            let cause = describe(&error);
+            let cause = cause.split_inclusive("</Message>").next().unwrap_or_default();
+            let message = format!("cannot {action} {url}: {cause}");
             match error {
                 Error::NotFound { .. } if action == "read" => {
                     return Err(StoreError::Damaged(format!("{url} is missing")));

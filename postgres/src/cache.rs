@@ -6,6 +6,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::hash::RandomState;
+use std::time::Instant;
 
 use bytes::Bytes;
 use faasfs_proto::Version;
@@ -16,7 +17,9 @@ use quick_cache::{OptionsBuilder, Weighter};
 const ROW_CACHE_BYTES: u64 = 64 << 20;
 const ENTRY_OVERHEAD_BYTES: usize = 192;
 /// How much of each volume's log is kept, of what came with its heads.
-const MAX_LOG_VERSIONS: usize = 256;
+const MAX_LOG_BYTES: usize = 64 << 10;
+/// Another backend may delete a volume unseen, so they cannot all be kept.
+const MAX_VOLUMES: usize = 4096;
 
 pub struct RowCache {
     volumes: HashMap<VolumeId, Volume>,
@@ -27,6 +30,7 @@ pub struct RowCache {
 struct Volume {
     head: Head,
     epoch: u64,
+    last_used: Instant,
     log: BTreeMap<Version, Vec<Bytes>>,
 }
 
@@ -127,19 +131,15 @@ impl RowCache {
 
     /// Moves on to `head`, unless a newer one has been seen.
     pub fn advance(&mut self, volume: VolumeId, head: &Head, changes: Option<Changes>) {
-        let known = match self.volumes.get_mut(&volume) {
-            Some(known) if known.head.appends >= head.appends => return,
-            Some(known) => known,
-            None => {
-                self.epochs += 1;
-                let known = Volume { head: head.clone(), epoch: self.epochs, log: BTreeMap::new() };
-                self.volumes.insert(volume, known);
-                return;
-            }
-        };
-        let before = std::mem::replace(&mut known.head, head.clone()).version;
+        let head = Head { state: Bytes::new(), ..head.clone() };
+        let Some(known) = self.volumes.get_mut(&volume) else { return self.add(volume, head) };
+        known.last_used = Instant::now();
+        if known.head.appends >= head.appends {
+            return;
+        }
+        let before = std::mem::replace(&mut known.head, head).version;
         match changes {
-            _ if before == head.version => {}
+            _ if before == known.head.version => {}
             Some(Changes { after, rows }) if after <= before => {
                 for Change { key, version, row } in
                     rows.into_iter().filter(|it| it.version > before)
@@ -162,8 +162,14 @@ impl RowCache {
     pub fn learn_log(&mut self, volume: VolumeId, pages: BTreeMap<Version, Vec<Bytes>>) {
         if let Some(Volume { log, .. }) = self.volumes.get_mut(&volume) {
             log.extend(pages);
-            while log.len() > MAX_LOG_VERSIONS {
-                log.pop_first();
+            let weight = |pages: &Vec<Bytes>| -> usize {
+                pages.iter().map(|page| ENTRY_OVERHEAD_BYTES + page.len()).sum()
+            };
+            let mut bytes: usize = log.values().map(weight).sum();
+            while bytes > MAX_LOG_BYTES
+                && let Some((_, oldest)) = log.pop_first()
+            {
+                bytes -= weight(&oldest);
             }
         }
     }
@@ -179,6 +185,17 @@ impl RowCache {
         let found = known.log.range(Version(after.0 + 1)..=last);
         (found.clone().count() as u64 == last.0 - after.0)
             .then(|| found.map(|(version, pages)| (*version, pages.clone())).collect())
+    }
+
+    fn add(&mut self, volume: VolumeId, head: Head) {
+        if self.volumes.len() >= MAX_VOLUMES
+            && let Some((&idlest, _)) = self.volumes.iter().min_by_key(|(_, it)| it.last_used)
+        {
+            self.volumes.remove(&idlest);
+        }
+        self.epochs += 1;
+        let (epoch, last_used) = (self.epochs, Instant::now());
+        self.volumes.insert(volume, Volume { head, epoch, last_used, log: BTreeMap::new() });
     }
 
     pub fn forget_log(&mut self, volume: VolumeId) {
@@ -207,4 +224,54 @@ impl RowCache {
 /// A caller's key may be a slice of a large message, which the cache must not keep alive.
 fn owned(key: &RowKey) -> RowKey {
     RowKey { item: Bytes::copy_from_slice(&key.item), ..*key }
+}
+
+#[cfg(test)]
+mod tests {
+    use faasfs_store::conformance::fixture::inode;
+
+    use super::*;
+
+    const VOLUME: VolumeId = VolumeId { number: 1, history: 1 };
+
+    fn head(version: u64) -> Head {
+        Head { version: Version(version), appends: version, ..Head::default() }
+    }
+
+    fn row(version: u64) -> Option<Row> {
+        Some(Row { version: Version(version), value: Some("row".into()) })
+    }
+
+    fn changes(after: u64, versions: &[u64]) -> Option<Changes> {
+        let change = |&at: &u64| Change { key: inode(1), version: Version(at), row: row(at) };
+        Some(Changes { after: Version(after), rows: versions.iter().map(change).collect() })
+    }
+
+    #[test]
+    fn replies_that_arrive_late_make_nothing_stale() {
+        let mut cache = RowCache::new();
+        cache.advance(VOLUME, &head(1), None);
+        cache.advance(VOLUME, &head(3), changes(1, &[2, 3]));
+        cache.learn(VOLUME, (Version(1), Version(1)), &inode(1), row(1));
+        cache.advance(VOLUME, &head(2), changes(1, &[2]));
+        cache.advance(VOLUME, &head(4), changes(1, &[2, 3]));
+        let found = [1, 2, 3, 4, 5].map(|at| cache.row(VOLUME, Version(at), &inode(1)));
+        assert_eq!(found, [Some(row(1)), None, Some(row(3)), Some(row(3)), None]);
+
+        cache.advance(VOLUME, &head(6), changes(5, &[]));
+        assert_eq!(cache.row(VOLUME, Version(6), &inode(1)), None, "version 5 went unseen");
+    }
+
+    #[test]
+    fn volumes_and_their_logs_are_bounded() {
+        let mut cache = RowCache::new();
+        for number in (1..=MAX_VOLUMES as u64 + 10).rev() {
+            cache.advance(VolumeId { number, history: 1 }, &head(100), None);
+        }
+        assert_eq!(cache.volumes.len(), MAX_VOLUMES);
+        let pages = (1..=100).map(|at| (Version(at), vec![Bytes::from(vec![0; 4096])]));
+        cache.learn_log(VOLUME, pages.collect());
+        assert!(cache.log(VOLUME, Version(0), Version(100)).is_none());
+        assert_eq!(cache.log(VOLUME, Version(90), Version(100)).unwrap().len(), 10);
+    }
 }

@@ -120,7 +120,9 @@ pub fn head(store: &PostgresStore, volume: VolumeId) -> StoreResult<Head> {
     let pages = log_pages(volume, row);
     let mut cache = lock(&store.rows);
     cache.advance(volume, &head, changes);
-    cache.learn_log(volume, pages.unwrap_or_default());
+    if let Some(pages) = pages {
+        cache.learn_log(volume, pages);
+    }
     Ok(head)
 }
 

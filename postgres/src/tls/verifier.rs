@@ -54,6 +54,10 @@ impl ServerCertVerifier for Verifier {
     ) -> Result<ServerCertVerified, Error> {
         use CertificateError::{NotValidForName, NotValidForNameContext};
         let Some(trust) = &self.trust else { return Ok(ServerCertVerified::assertion()) };
+        if parse(own)?.version != x509_cert::Version::V3 {
+            let advice = "the certificate is older than X.509 version 3: issue one with extensions";
+            return Err(Error::General(advice.into()));
+        }
         let checked = if trust.roots.contains(own) {
             check_dates(&parse(own)?, now)?;
             rustls::client::verify_server_name(&ParsedCertificate::try_from(own)?, name)
