@@ -82,6 +82,10 @@ pub fn run(cluster: &mut Cluster, options: &Options) -> Result<Vec<Row>> {
     let mut rows = Vec::new();
     for &storage in &options.storage {
         for is_mixed in [false, true] {
+            // A failover ends real locks, which would leave a transfer half made.
+            if is_mixed && options.havoc.fails_over() {
+                continue;
+            }
             let name = match storage {
                 Storage::Files => "files",
                 Storage::Sqlite => "sqlite",

@@ -22,7 +22,7 @@ const RECOVERY_LIMIT: Duration = Duration::from_secs(10);
 enum Part {
     /// Kill and freeze them, one at a time
     Backends,
-    /// Kill it once in each row, and promote its synchronous standby
+    /// Kill it once in each row, and promote its synchronous standby. No real locks are used
     Primary,
 }
 
@@ -49,12 +49,16 @@ impl Havoc {
         !self.parts.is_empty()
     }
 
+    pub fn fails_over(&self) -> bool {
+        self.parts.contains(&Part::Primary)
+    }
+
     /// Call it before the time limit starts.
     pub fn prepare(&self, cluster: &mut Cluster) -> Result<()> {
         if self.parts.contains(&Part::Backends) && cluster.backends.len() < 2 {
             return Err("--break backends needs --backends 2 or more".into());
         }
-        if self.parts.contains(&Part::Primary) {
+        if self.fails_over() {
             cluster.database.as_mut().ok_or("--break primary needs --backends")?.add_standby()?;
         }
         Ok(())
@@ -88,7 +92,7 @@ impl Havoc {
         if self.parts.contains(&Part::Backends) {
             counts.extend([("backend_kills", kills), ("backend_freezes", freezes)]);
         }
-        if self.parts.contains(&Part::Primary) {
+        if self.fails_over() {
             counts.push(("failovers", failovers));
         }
         if let Some((name, _)) = counts.iter().find(|(_, count)| *count == 0) {
