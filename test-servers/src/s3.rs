@@ -2,11 +2,15 @@
 
 use std::io::{Error, Read, Result, Write};
 use std::net::{Ipv4Addr, TcpStream};
+use std::path::Path;
 use std::process::Command;
 
 use nix::sys::signal::Signal;
 
 use crate::server::{Folder, Server, free_port, is_listening};
+
+/// Where `scripts/install-servers` puts it, if it is not on `PATH`.
+const INSTALLED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../target/moto");
 
 pub struct S3 {
     _server: Server,
@@ -19,7 +23,12 @@ impl S3 {
 
     pub fn start() -> Result<S3> {
         let (folder, port) = (Folder::new(&std::env::temp_dir())?, free_port()?);
+        let installed = Path::new(INSTALLED).join("bin/moto_server");
         let mut moto = Command::new("moto_server");
+        if installed.exists() {
+            moto = Command::new(installed);
+            moto.env("PYTHONPATH", INSTALLED);
+        }
         moto.args(["-H", "127.0.0.1", "-p", &port.to_string()]).envs(S3::variables(port));
         let server = Server::start(moto, &folder, Signal::SIGKILL, || is_listening(port))?;
         let s3 = S3 { _server: server, _folder: folder, port };
