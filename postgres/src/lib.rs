@@ -36,15 +36,16 @@ pub enum OpenError {
     /// In the URL, a `PG*` variable, or a file that one of them names.
     #[error("cannot use the PostgreSQL settings: {0}")]
     Settings(String),
-    #[error("cannot connect to {url}: {cause}")]
-    Connect { url: String, cause: String },
+    /// It names each host, and what became of it.
+    #[error("cannot connect to {0}")]
+    Connect(String),
     #[error(
-        "{url} has version {found} of the schema, and this faasfs knows versions up to {known}: \
-         use a newer faasfs"
+        "the database has version {found} of the schema, and this faasfs knows versions up to \
+         {known}: use a newer faasfs"
     )]
-    NewerSchema { url: String, found: i32, known: i32 },
-    #[error("cannot set up the schema \"faasfs\" in {url}: {cause}")]
-    Schema { url: String, cause: String },
+    NewerSchema { found: i32, known: i32 },
+    #[error("cannot set up the schema \"faasfs\": {0}")]
+    Schema(String),
     #[error("cannot keep blobs in {url}: {cause}")]
     Blobs { url: String, cause: String },
 }

@@ -72,7 +72,8 @@ fn find_all(
         keys.iter().map(|key| cache.row(volume, at, key)).collect()
     };
     let missing: Vec<_> = (keys.iter().zip(&cached))
-        .filter_map(|(key, cached)| cached.is_none().then(|| encode_key(key)))
+        .filter(|(_, cached)| cached.is_none())
+        .map(|(key, _)| encode_key(key))
         .collect();
     let mut fetched = HashMap::new();
     if !missing.is_empty() {

@@ -25,8 +25,8 @@ pub struct Settings {
     pub blobs: Option<String>,
 }
 
-pub fn migrate(pool: &Pool, url: &str) -> Result<(), OpenError> {
-    let failed = |cause: String| OpenError::Schema { url: url.into(), cause };
+pub fn migrate(pool: &Pool) -> Result<(), OpenError> {
+    let failed = OpenError::Schema;
     let current = || version(pool).map_err(|error| failed(crate::failure::cause_of(error)));
     let mut found = current()?;
     while let Some(migration) = MIGRATIONS.get(found as usize) {
@@ -41,7 +41,7 @@ pub fn migrate(pool: &Pool, url: &str) -> Result<(), OpenError> {
         }
     }
     if found != VERSION {
-        return Err(OpenError::NewerSchema { url: url.into(), found, known: VERSION });
+        return Err(OpenError::NewerSchema { found, known: VERSION });
     }
     Ok(())
 }

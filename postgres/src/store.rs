@@ -15,7 +15,7 @@ use faasfs_store::{
 use crate::blobs::BlobCache;
 use crate::bucket::{self, Bucket};
 use crate::cache::RowCache;
-use crate::config::{Config, redacted};
+use crate::config::Config;
 use crate::failure::cause_of;
 use crate::packs::Staged;
 use crate::pool::Pool;
@@ -43,15 +43,14 @@ impl PostgresStore {
         // A mistyped one may have keys in it, so it is not shown.
         let invalid = |cause| OpenError::Blobs { url: "S3".into(), cause };
         let blobs = blobs.map(bucket::normalize).transpose().map_err(invalid)?;
-        let url = redacted(url);
-        let unreachable = |cause| OpenError::Connect { url: url.clone(), cause };
-        let pool = Pool::connect(config, options.patience).map_err(unreachable)?;
-        schema::migrate(&pool, &url)?;
-        let settings = schema::settings(&pool).map_err(cause_of).map_err(unreachable)?;
+        let failed = |error| OpenError::Schema(cause_of(error));
+        let pool = Pool::connect(config, options.patience).map_err(OpenError::Connect)?;
+        schema::migrate(&pool)?;
+        let settings = schema::settings(&pool).map_err(failed)?;
         let store = PostgresStore {
             pool,
             options,
-            backend: i64::from_be_bytes(random().map_err(cause_of).map_err(unreachable)?),
+            backend: i64::from_be_bytes(random().map_err(failed)?),
             bucket: OnceLock::new(),
             rows: Mutex::new(RowCache::new()),
             blobs: BlobCache::new(),

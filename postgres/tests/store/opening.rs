@@ -12,7 +12,7 @@ fn an_unreachable_or_silent_database_is_named_without_its_password() {
     let error =
         try_open(&format!("postgres://u:secret@{hosts}/d?connect_timeout=1")).err().unwrap();
     let message = error.to_string();
-    assert!(message.starts_with(&format!("cannot connect to postgres://u:***@{hosts}/d")));
+    assert!(message.starts_with(&format!("cannot connect to 127.0.0.1:{closed}: ")));
     assert!(message.contains("Connection refused") && message.contains("no answer in 1 s"));
     assert!(!format!("{error:?}").contains("secret"), "{error:?}");
 }
