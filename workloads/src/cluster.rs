@@ -2,6 +2,7 @@
 //! embedded store, or several on one PostgreSQL.
 
 mod backend;
+mod commands;
 mod database;
 pub mod havoc;
 

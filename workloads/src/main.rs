@@ -6,6 +6,7 @@
 
 mod bank;
 mod calls;
+mod checkout;
 mod clock;
 mod cluster;
 mod compare;
@@ -13,15 +14,19 @@ mod contents;
 mod control;
 mod filebench;
 mod fleet;
+mod forum;
+mod hotel;
 mod load;
 mod market;
 mod memory;
 mod postgres;
 mod process;
 mod proxy;
+mod queue;
 mod race;
 mod report;
 mod scaling;
+mod scenario;
 mod session;
 mod setup;
 mod sqlite;
@@ -90,12 +95,20 @@ enum Workload {
     Compare(compare::Options),
     /// The store on PostgreSQL, against the embedded one and with many instances
     Postgres(setup::Options),
+    /// The time from a message's commit to its handler, and the cost of draining a full inbox
+    Queue(setup::Options),
     /// Random transactions under faults, and a check that they were strictly serializable
     Verify(verify::Options),
     /// Transfers over files and SQLite, whose total must hold in every snapshot
     Bank(bank::Options),
     /// Purchases under real locks, which must never oversell
     Market(market::Options),
+    /// Bookings through queues while consumers and backends are killed, each answered once
+    Hotel(hotel::Options),
+    /// Workflows whose steps, coordinators and backends are killed, each all or nothing
+    Checkout(checkout::Options),
+    /// Reads of threads and comments on them, with 1 to 16 instances
+    Forum(forum::Options),
     #[command(hide = true)]
     Worker { job: String },
 }
@@ -114,6 +127,10 @@ enum Job {
     Memory(memory::Job),
     Scaling(scaling::Job),
     Postgres(postgres::Job),
+    Hotel(hotel::Job),
+    Checkout(checkout::Job),
+    Forum(forum::Job),
+    Queue(queue::Job),
 }
 
 impl Job {
@@ -136,6 +153,10 @@ impl Job {
             Job::Memory(job) => job.run(),
             Job::Scaling(job) => job.run(),
             Job::Postgres(job) => job.run(),
+            Job::Hotel(job) => job.run(),
+            Job::Checkout(job) => job.run(),
+            Job::Forum(job) => job.run(),
+            Job::Queue(job) => job.run(),
         }
     }
 }
@@ -176,6 +197,7 @@ fn run(arguments: Arguments) -> Result<()> {
         Workload::Memory(options) => measure(memory::run, options)?,
         Workload::Scaling(options) => measure(scaling::run, options)?,
         Workload::Postgres(options) => measure(postgres::run, options)?,
+        Workload::Queue(options) => measure(queue::run, options)?,
         Workload::Compare(options) => {
             fleet::catch_interruptions()?;
             return compare::run(options, &testbed, arguments.json);
@@ -183,6 +205,9 @@ fn run(arguments: Arguments) -> Result<()> {
         Workload::Verify(options) => on_cluster(&|cluster| verify::run(cluster, options))?,
         Workload::Bank(options) => on_cluster(&|cluster| bank::run(cluster, options))?,
         Workload::Market(options) => on_cluster(&|cluster| market::run(cluster, options))?,
+        Workload::Hotel(options) => on_cluster(&|cluster| hotel::run(cluster, options))?,
+        Workload::Checkout(options) => on_cluster(&|cluster| checkout::run(cluster, options))?,
+        Workload::Forum(options) => on_cluster(&|cluster| forum::run(cluster, options))?,
         Workload::Worker { job } => return serde_json::from_str::<Job>(job)?.run(),
     };
     Ok(io::stdout().write_all(text.as_bytes())?)
