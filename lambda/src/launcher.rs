@@ -91,7 +91,7 @@ impl Launcher<'_> {
                 End::Restart => self.tries.restarts += u32::from(self.event.is_some()),
                 End::Abandon(fault) => self.reject(&fault)?,
                 End::Exit(status) => return Ok(status),
-                End::StartFailed(error) => return self.report(error).map(|()| 1),
+                End::StartFailed(error) => return self.report(*error).map(|()| 1),
                 End::Fatal(fault) => return Err(fault),
             }
             if let Some(status) = self.host.stop_status() {

@@ -31,7 +31,7 @@ pub enum End {
     /// Lambda reports the status to the caller, if there is one.
     Exit(i32),
     /// With the runtime's own report.
-    StartFailed(Message),
+    StartFailed(Box<Message>),
     Fatal(Fault),
 }
 

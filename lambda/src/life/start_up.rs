@@ -78,7 +78,7 @@ impl Life<'_, '_> {
                 self.launcher.host.kill();
                 self.end_start_up(Finish::Fail)?;
                 let error = call.message.map_err(Fault::bad_response)?;
-                return Err(End::StartFailed(error));
+                return Err(End::StartFailed(Box::new(error)));
             }
             _ => runtime::refuse(call),
         }
