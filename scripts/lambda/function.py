@@ -34,6 +34,8 @@ class Deployment:
     name: str = "example"
     is_sandboxed: bool = True
     snap_start: bool = False
+    api_prefix: str = ""
+    api_keeps_connections: bool = True
     inherited: tuple[int, ...] = ()
 
 
@@ -114,7 +116,8 @@ class Function:
 
     def start(self) -> Result | None:
         """Returns the failure, if the runtime never asked for an event."""
-        api = RuntimeApi(self.deployment.name, self.deployment.snap_start)
+        deployment = self.deployment
+        api = RuntimeApi(deployment.name, deployment.snap_start, deployment.api_prefix, deployment.api_keeps_connections)
         api.refusals, api.other_routes = self.refusals, self.call_hook
         api.takes_response = lambda: self.takes_response()
         began = time.perf_counter()

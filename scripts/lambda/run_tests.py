@@ -13,7 +13,7 @@ from pathlib import Path
 from stage import Stage
 from tests.case import Case
 
-FULL_ONLY = "Mezzanine, cfn-lint and the counters' full size"
+FULL_ONLY = "Mezzanine, cfn-lint, backend outages and the counters' full size"
 # Most of a test's time is spent waiting.
 TESTS_AT_ONCE = 4
 

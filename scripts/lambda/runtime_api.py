@@ -52,9 +52,11 @@ class Delivery:
 class RuntimeApi(ThreadingHTTPServer):
     """Its state is init, snapshot, restoring, polling, running, answered, failed or closed."""
 
-    def __init__(self, function: str, snap_start: bool) -> None:
+    def __init__(self, function: str, snap_start: bool, prefix: str, keeps_connections: bool) -> None:
         super().__init__(("127.0.0.1", 0), Connection)
-        self.address = f"127.0.0.1:{self.server_port}"
+        self.address = f"127.0.0.1:{self.server_port}{prefix}"
+        self.prefix = prefix
+        self.keeps_connections = keeps_connections
         self.function = function
         self.snap_start = snap_start
         self.changed = threading.Condition()
@@ -79,6 +81,9 @@ class RuntimeApi(ThreadingHTTPServer):
         self.server_close()
 
     def respond(self, method: str, path: str, sent: Result) -> Reply:
+        if not path.startswith(self.prefix):
+            return self.refuse(404, path)
+        path = path.removeprefix(self.prefix)
         if not path.startswith(BASE):
             body = self.other_routes(path, sent.body)
             return (404, {}, b"") if body is None else (200, {"X-Echo": sent.headers.get("X-Echo", "")}, body)
@@ -162,6 +167,8 @@ class Connection(BaseHTTPRequestHandler):
                 status, headers, body = self.server.respond(method, path, self.read_message())
                 head = "".join(f"{name}: {value}\r\n" for name, value in headers.items())
                 self.wfile.write(f"HTTP/1.1 {status} -\r\n{head}Content-Length: {len(body)}\r\n\r\n".encode() + body)
+                if not self.server.keeps_connections:
+                    return
         except (ConnectionError, EOFError):
             pass
 

@@ -11,13 +11,18 @@ class Relay:
         self.listener = socket.create_server(("127.0.0.1", 0))
         self.url = f"http://127.0.0.1:{self.listener.getsockname()[1]}"
         self.pairs = []
+        self.is_down = False
         self.silenced = set()
         threading.Thread(target=self.accept, daemon=True).start()
 
     def accept(self):
         with contextlib.suppress(OSError):
             while True:
-                near, far = self.listener.accept()[0], socket.create_connection(self.target)
+                near = self.listener.accept()[0]
+                if self.is_down:
+                    near.close()
+                    continue
+                far = socket.create_connection(self.target)
                 self.pairs.append((near, far))
                 for ends in (near, far), (far, near):
                     threading.Thread(target=self.pump, args=ends, daemon=True).start()
@@ -37,6 +42,10 @@ class Relay:
         for end in (end for pair in self.pairs for end in pair):
             with contextlib.suppress(OSError):
                 end.shutdown(socket.SHUT_RDWR)
+
+    def go_down(self):
+        self.is_down = True
+        self.cut()
 
     def close(self):
         self.listener.shutdown(socket.SHUT_RDWR)

@@ -59,6 +59,10 @@ class Protocol(Case):
         sent.headers |= {"Content-Type": "", "Lambda-Runtime-Deadline-Ms": "600000"}
         self.assertEqual(self.response(function, sent), [200, "there", "7", 404, "tenant", {"a": 1}])
 
+    def test_an_api_under_a_path_that_drops_its_connections(self):
+        function = self.deploy("python", PROBE, api_prefix="/.rt", api_keeps_connections=False)
+        self.assertEqual([self.response(function, "result = add()") for _ in range(20)], list(range(1, 21)))
+
     def test_calls_out_of_turn_are_refused_and_commit_nothing(self):
         runtime = """
             statuses = [call("POST", BASE + "/invocation/none/response", b"")[0]]
