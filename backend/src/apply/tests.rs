@@ -22,7 +22,7 @@ fn counts(fixture: &Fixture, ino: u64) -> (u32, u64) {
 #[test]
 fn a_bad_commit_is_refused_and_leaves_no_trace() {
     let fixture = tree();
-    let head = fixture.volume.tip().head;
+    let head = fixture.volume.tip().head.clone();
     let island = [folder(NEW + 1, "x", NEW), vec![bind(NEW, "y", NEW + 1)]].concat();
     for (mutations, cause) in [
         (vec![bind(ROOT, "x", NEW)], "does not exist"),
