@@ -268,3 +268,6 @@ fn check_file(view: View, inode: &Inode) -> StoreResult<()> {
     require(data_bytes == inode.data_bytes, "its data is not as much as its inode says")?;
     require(end <= inode.size, "it has data past its end")
 }
+
+#[cfg(test)]
+mod tests;

@@ -209,3 +209,6 @@ pub fn quoted(name: &[u8]) -> String {
         None => format!("\"{}\"", name.escape_ascii()),
     }
 }
+
+#[cfg(test)]
+mod tests;

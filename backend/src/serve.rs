@@ -4,6 +4,7 @@ mod accept;
 mod connection;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use faasfs_proto::limits::MAX_MESSAGE_BYTES;
 use faasfs_proto::wire::backend_server::BackendServer;
@@ -34,6 +35,8 @@ pub use connection::Counted;
 const WINDOW_BYTES: u32 = 2 << 20;
 const FRAME_BYTES: u32 = 1 << 20;
 const MAX_CALLS_PER_CONNECTION: u32 = 256;
+/// How long answers are given to leave once there are no more calls.
+const LAST_REPLIES: Duration = Duration::from_millis(200);
 
 pub struct ServeOptions {
     pub listeners: Vec<Listener>,
@@ -112,14 +115,19 @@ pub async fn serve(
         .max_decoding_message_size(MAX_MESSAGE_BYTES)
         .max_encoding_message_size(MAX_MESSAGE_BYTES);
     // Each of them is always ready, and answers a method that it lacks.
-    let route =
-        tower::service_fn(move |request: hyper::Request<tonic::body::Body>| {
-            match request.uri().path().split('/').nth(1) {
-                Some(ControlServer::<Control>::NAME) => control.call(request),
-                Some("grpc.health.v1.Health") => health_service.call(request),
-                _ => backend.call(request),
-            }
-        });
+    let (calls, mut calls_in_flight) = watch::channel(0);
+    let route = tower::service_fn(move |request: hyper::Request<tonic::body::Body>| {
+        let answer = match request.uri().path().split('/').nth(1) {
+            Some(ControlServer::<Control>::NAME) => control.call(request),
+            Some("grpc.health.v1.Health") => health_service.call(request),
+            _ => backend.call(request),
+        };
+        let call = Counted::new(calls.clone());
+        async move {
+            let _call = call;
+            answer.await
+        }
+    });
     let server = Server::builder()
         .initial_stream_window_size(WINDOW_BYTES)
         .initial_connection_window_size(WINDOW_BYTES)
@@ -137,7 +145,17 @@ pub async fn serve(
     chores.shutdown().await;
     set_health(&reporter, false).await;
     let finish = async {
-        server.await?;
+        // An idle instance does not read its socket, so it would never agree to close.
+        let calls_answered = async {
+            while calls_in_flight.wait_for(|count| *count == 0).await.is_ok()
+                && let Ok(Ok(())) = timeout(LAST_REPLIES, calls_in_flight.changed()).await
+            {
+            }
+        };
+        tokio::select! {
+            result = server => result?,
+            () = calls_answered => {}
+        }
         volumes.commits_finished().await;
         Ok(())
     };

@@ -146,11 +146,12 @@ fn prepare_process(log_level: Level) {
     tracing_subscriber::fmt()
         .with_writer(io::stderr)
         .with_max_level(log_level)
+        .with_ansi(false)
         .with_target(false)
         .log_internal_errors(false)
         .finish()
         // The libraries' own debugging can include what was sent, and so tokens.
-        .with(Targets::new().with_default(Level::INFO).with_target("faasfs", Level::DEBUG))
+        .with(Targets::new().with_default(Level::WARN).with_target("faasfs", Level::DEBUG))
         .init();
 }
 

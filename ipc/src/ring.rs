@@ -89,6 +89,13 @@ impl<const SLOTS: usize> Ring<SLOTS> {
         self.ring_bell(waiter);
     }
 
+    /// The same, even if a program has spoiled the note that the server is asleep.
+    pub fn insist_on_attention(&self, waiter: &impl Waiter) {
+        self.attention.swap(1, Release);
+        self.bell.fetch_add(1, Release);
+        waiter.wake(&self.bell);
+    }
+
     fn ring_bell(&self, waiter: &impl Waiter) {
         // Pairs with the fence in `wait_for_work`: it sees our work, or we see it asleep.
         fence(SeqCst);

@@ -142,8 +142,12 @@ pub fn unreachable(backend: &dyn Dial, mut cause: &(dyn std::error::Error + 'sta
     while let Some(source) = cause.source() {
         cause = source;
     }
-    let cause = cause
+    let cause = match cause
         .downcast_ref::<Status>()
-        .map_or_else(|| cause.to_string(), |status| status.message().into());
+        .map_or_else(|| cause.to_string(), |status| status.message().into())
+    {
+        cause if cause == "operation timed out" => format!("it did not answer in {SILENCE:?}"),
+        cause => cause,
+    };
     Error::Unreachable { backend: backend.describe(), cause }
 }

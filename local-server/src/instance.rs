@@ -11,7 +11,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use crossbeam_channel::{Receiver, Sender, bounded, unbounded};
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded, unbounded};
 use faasfs_ipc::{Inherited, InstanceAddress};
 use faasfs_proto::limits::MAX_LABEL_BYTES;
 use faasfs_proto::wire::PathChange;
@@ -32,6 +32,9 @@ use crate::terms::Terms;
 
 /// How long an instance that is ending waits for the backend to take its counts.
 const FAREWELL: Duration = Duration::from_millis(100);
+
+/// Programs can write over the words by which the server is woken, so it is told again.
+const REMINDER_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Outcome {
@@ -229,8 +232,15 @@ impl Attempt<'_> {
         } else {
             interrupt
         });
-        self.memory.shared().session.ring.ask_for_attention(&Futex::default());
-        self.ended.recv().unwrap_or_else(|_| Err(Error::ServerStopped).into())
+        let ring = &self.memory.shared().session.ring;
+        ring.ask_for_attention(&Futex::default());
+        let ended = loop {
+            match self.ended.recv_timeout(REMINDER_INTERVAL) {
+                Err(RecvTimeoutError::Timeout) => ring.insist_on_attention(&Futex::default()),
+                ended => break ended,
+            }
+        };
+        ended.unwrap_or_else(|_| Err(Error::ServerStopped).into())
     }
 }
 

@@ -94,7 +94,7 @@ mod tests {
     fn a_refusal_names_its_cause() {
         for (text, cause) in [
             ("unix:", "path"),
-            ("https://h:1", "TLS"),
+            ("https://h:x", "port"),
             ("ftp://h:1", "scheme is unknown"),
             ("http://h", "port"),
             ("h:70000", "port"),

@@ -99,5 +99,15 @@ fn derived_fields_from_the_client_are_ignored() {
     let claimed = Inode { ino: 9, nlink: 9, size: 9, data_bytes: 9, parent: 9, ..link.clone() };
     let change = Some(faasfs_proto::wire::mutation::Change::Create(claimed));
     fixture.commit(vec![Mutation { ino: NEW, change }, bind(ROOT, "x", NEW)]).unwrap();
-    assert_eq!(fixture.inode(NEW), Some(Inode { ino: NEW, nlink: 1, size: 2, ..link }));
+    assert_eq!(
+        fixture.inode(NEW),
+        Some(Inode {
+            ino: NEW,
+            nlink: 1,
+            size: 2,
+            first_parent: ROOT,
+            first_name: "x".into(),
+            ..link
+        })
+    );
 }

@@ -66,7 +66,7 @@ impl Connection {
     }
 }
 
-/// One of the backend's connections, for as long as it lives.
+/// Adds one to a count for as long as it lives.
 pub struct Counted(watch::Sender<usize>);
 
 impl Counted {

@@ -47,7 +47,10 @@ impl Service {
         match self.decide(caller, &snapshot, header, part, parts).await {
             // The sender can start again in the volume's new history, if it has one.
             Err(CallError::Gone(_) | CallError::Store(StoreError::Superseded)) => {
-                self.volumes.current(&snapshot.volume, &snapshot.workflow).await?;
+                let volume = self.volumes.current(&snapshot.volume, &snapshot.workflow).await?;
+                if volume.record.ancestors.iter().all(|(history, _)| *history != snapshot.history) {
+                    volume.version_of(&snapshot)?;
+                }
                 let outcome = Some(Outcome::Conflict(conflict(Kind::SnapshotGone, 0, Version(0))));
                 Ok(CommitReply { outcome, ..CommitReply::default() })
             }

@@ -72,10 +72,10 @@ mod tests {
 
     #[test]
     fn durations_take_ordinary_spellings() {
-        for text in ["90", "90s", "1.5m", "1.5 min", "90000ms", "0.025H"] {
+        for text in ["90", "90s", "1.5m", "1.5 min", "90000ms", "0.025H", "1m30s", "90 seconds"] {
             assert_eq!(duration(text), Ok(Duration::from_secs(90)), "{text:?}");
         }
-        for text in ["", "s", "-1", "soon", "inf", "1y", "999999999999999999999d"] {
+        for text in ["", "s", "-1", "soon", "inf", "1x", "999999999999999999999d"] {
             assert!(duration(text).unwrap_err().contains(text), "{text:?}");
         }
     }

@@ -83,12 +83,15 @@ fn a_store_in_a_newer_format_is_refused() {
 }
 
 #[test]
-fn a_postgres_store_is_refused_without_showing_its_password() {
+fn a_database_that_is_not_there_is_named_without_showing_its_password() {
     let sandbox = Sandbox::new();
     let url = format!("postgres://me:secret@/db?host={}", sandbox.work.display());
     let finished = sandbox.run_with(&["--store", &url], "true").start().finish();
     assert_eq!(finished.status.code(), Some(125));
-    assert!(finished.stderr.contains("not supported") && !finished.stderr.contains("secret"));
+    assert!(
+        finished.stderr.contains("cannot reach the store postgres://")
+            && !finished.stderr.contains("secret")
+    );
 }
 
 #[test]

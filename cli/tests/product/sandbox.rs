@@ -33,6 +33,8 @@ pub struct Sandbox {
     pub store: PathBuf,
     pub mount: PathBuf,
     pub binary: PathBuf,
+    /// What commands use instead of the store, if anything.
+    pub backends: Option<String>,
     user: Option<u32>,
     _folder: TempDir,
 }
@@ -48,6 +50,7 @@ impl Sandbox {
             store: root.join("store"),
             mount: root.join("mnt/faasfs"),
             binary: env!("CARGO_BIN_EXE_faasfs").into(),
+            backends: None,
             user: None,
             root,
             _folder: folder,
@@ -88,6 +91,9 @@ impl Sandbox {
             .env("W", &self.work)
             .current_dir(&self.work)
             .stdin(Stdio::null());
+        if let Some(backends) = &self.backends {
+            command.env_remove("FAASFS_STORE").env("FAASFS_BACKEND", backends);
+        }
         if let Some(user) = self.user {
             command.uid(user).gid(user);
         }

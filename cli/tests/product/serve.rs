@@ -36,13 +36,13 @@ fn a_signal_stops_it_cleanly_even_with_a_client_connected() {
 }
 
 #[test]
-fn addresses_beyond_loopback_are_refused() {
+fn addresses_beyond_loopback_are_refused_without_tls() {
     let sandbox = Sandbox::new();
     // With a file in the store's place nothing is bound, even if the refusal were to fail.
     fs::write(&sandbox.store, "").unwrap();
     for address in ["0.0.0.0:0", "http://[::]:0"] {
-        sandbox.faasfs(&["serve", "--listen", address]).fails(125, "only loopback");
-        sandbox.faasfs(&["serve"]).env("FAASFS_LISTEN", address).fails(125, "only loopback");
+        sandbox.faasfs(&["serve", "--listen", address]).fails(125, "--allow-plaintext");
+        sandbox.faasfs(&["serve"]).env("FAASFS_LISTEN", address).fails(125, "--allow-plaintext");
     }
 }
 

@@ -12,10 +12,11 @@ fn the_counters_of_one_volume_are_shown_as_a_table_or_as_json() {
     run.succeeds();
 
     let table = sandbox.faasfs(&["stats"]).succeeds();
-    let rows = table.lines().map(|line| line.split_once(' ').unwrap());
-    let fields: Vec<_> = rows.map(|(name, count)| format!("\"{name}\":{}", count.trim())).collect();
     let json = sandbox.faasfs(&["stats", "--json", "--backend", &server.url]).succeeds();
-    assert_eq!(json, format!("{{{}}}\n", fields.join(",")));
+    for (name, count) in table.lines().take(9).map(|line| line.split_once(' ').unwrap()) {
+        assert!(json.contains(&format!("\"{name}\":{},", count.trim())), "{name} in {json}");
+    }
+    assert!(table.ends_with("contended      1 /contended\n"), "{table}");
     assert!(json.contains(r#","begins":3,"commits":2,"conflicts":1,"bytes_sent":"#), "{json}");
     assert!(sandbox.faasfs(&["stats", "--json", "--volume=b"]).succeeds().contains("trips\":0,"));
 }

@@ -104,6 +104,10 @@ impl Path {
                 b"." => continue,
                 b".." => {
                     require(!is_confined, EXDEV)?;
+                    // There is no way back out of a file, or of a directory that cannot be searched.
+                    resolved.push(b"/.")?;
+                    sys::status_at(AT_FDCWD, resolved.address(), false)?;
+                    resolved.truncate(parent_len);
                     resolved.truncate(resolved.iter().rposition(|byte| *byte == b'/').unwrap_or(0));
                     continue;
                 }

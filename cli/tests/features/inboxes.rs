@@ -1,0 +1,162 @@
+//! `faasfs consume`.
+
+use std::fs;
+use std::process::Command;
+
+use nix::sys::signal::Signal;
+
+use crate::sandbox::{Drive, wait_until};
+use crate::site::{Site, Store};
+
+on_both_stores!(
+    messages_come_in_commit_order_and_go_with_their_effects,
+    consumers_share_the_work_and_conflict_with_no_sender,
+    an_ordered_inbox_handles_one_at_a_time,
+    a_dead_consumers_message_goes_to_another,
+    a_message_that_keeps_failing_is_set_aside,
+    conflicts_and_missing_commands_are_not_the_messages_fault,
+    a_consumer_waits_without_asking_and_outlives_its_backend,
+);
+
+fn consumer(site: &Site, options: &[&str], script: &str) -> Command {
+    let mut command = site.faasfs(&["consume", "inbox"]);
+    command.args(options).args(["--", "bash", "--norc", "-ec", &format!("cd $M; {script}")]);
+    command
+}
+
+fn messages_come_in_commit_order_and_go_with_their_effects(store: Store) {
+    let site = Site::new(store);
+    site.commits("mkdir inbox inbox/folder outbox; echo 4 > inbox/.early; echo 1 > inbox/z; ln -s z inbox/link");
+    site.commits("echo 2 > 'inbox/y y'; echo 3 > inbox/a");
+    site.commits("mv inbox/.early inbox/b; echo never > inbox/.draft; seq 1000000 > inbox/large");
+    let script =
+        r#"line=$(tail -1); echo "$FAASFS_MESSAGE $line"; echo $line > "outbox/$FAASFS_MESSAGE""#;
+    assert_eq!(
+        consumer(&site, &["--until-empty"], script).succeeds().replace("large 1000000\n", ""),
+        "z 1\ny y 2\na 3\nb 4\n"
+    );
+    assert_eq!(site.commits("ls -A inbox; cat outbox/large"), ".draft\nfolder\nlink\n1000000\n");
+    assert_eq!(
+        (site.version(), site.json("log inbox/z -n 1")[0]["version"].clone()),
+        (8, site.json("log outbox/z")[0]["version"].clone())
+    );
+    site.refuses("consume typo --until-empty true", 125, "no directory \"/typo\"");
+    site.refuses("consume inbox --dead-letter inbox/dead true", 125, "outside the inbox");
+}
+
+fn consumers_share_the_work_and_conflict_with_no_sender(store: Store) {
+    let site = Site::new(store);
+    site.commits("mkdir inbox done; touch inbox/{1..3}");
+    let script = "touch done/$FAASFS_MESSAGE; ((FAASFS_MESSAGE > 3)) || pause $FAASFS_MESSAGE";
+    let consumers: Vec<_> = (0..3)
+        .map(|index| consumer(&site, &["--until-empty", &site.via(index)], script).start())
+        .collect();
+    let slow_sender = site.run("touch $M/inbox/50; pause sender").start();
+    ["1", "2", "3", "sender"].iter().for_each(|name| _ = site.reached(name));
+    site.commits("touch inbox/{4..40}");
+    site.release("2");
+    site.release("3");
+    wait_until("only the first is left", || site.commits("ls inbox") == "1\n");
+    site.release("sender");
+    slow_sender.succeeds();
+    site.release("1");
+    consumers.into_iter().for_each(|consumer| drop(consumer.succeeds()));
+    assert_eq!(
+        (site.commits("ls inbox; ls done | wc -l"), site.json("stats")["conflicts"].clone()),
+        ("41\n".into(), 0.into())
+    );
+}
+
+fn an_ordered_inbox_handles_one_at_a_time(store: Store) {
+    let site = Site::new(store);
+    site.commits("mkdir inbox; for n in {30..1}; do echo $n > inbox/$n; done");
+    let script = "mkdir $W/busy; cat >> $W/order; sleep 0.01; rmdir $W/busy";
+    let start =
+        |index| consumer(&site, &["--until-empty", "--ordered", &site.via(index)], script).start();
+    (0..3)
+        .map(start)
+        .collect::<Vec<_>>()
+        .into_iter()
+        .for_each(|consumer| drop(consumer.succeeds()));
+    assert_eq!(
+        fs::read_to_string(site.work.join("order")).unwrap(),
+        site.shell("seq 30 -1 1").succeeds()
+    );
+}
+
+fn a_dead_consumers_message_goes_to_another(store: Store) {
+    let site = Site::new(store);
+    site.commits("mkdir inbox; echo slow > inbox/a; echo lost > inbox/b");
+    let slow = consumer(
+        &site,
+        &["--until-empty", &site.via(0)],
+        "cat; [[ $FAASFS_MESSAGE != a ]] || pause slow",
+    )
+    .start();
+    site.reached("slow");
+    for (index, signal) in [Signal::SIGTERM, Signal::SIGKILL].into_iter().enumerate() {
+        let doomed = consumer(
+            &site,
+            &["--attempts=1", &site.via(0)],
+            &format!("touch half; pause doomed{index}"),
+        )
+        .start();
+        site.reached(&format!("doomed{index}"));
+        doomed.signal(signal);
+        assert!(!doomed.exited().success());
+    }
+    // It outwaits a claim's duration, which the living consumer's claim outlasts.
+    let heir = consumer(&site, &["--until-empty", &site.via(1)], "cat").start();
+    wait_until("the claim lapses", || !heir.stdout().is_empty());
+    site.release("slow");
+    assert_eq!((slow.succeeds(), heir.succeeds()), ("slow\n".into(), "lost\n".into()));
+    assert_eq!(site.commits("find"), ".\n./inbox\n");
+}
+
+fn a_message_that_keeps_failing_is_set_aside(store: Store) {
+    let site = Site::new(store);
+    let script = "read -r word; echo $word >> $W/tries; touch $word; case $word in bad) exit 127;; hangs) sleep 100;; esac";
+    site.commits("mkdir inbox; echo bad > inbox/m; echo good > inbox/n");
+    consumer(&site, &["--until-empty"], script)
+        .fails(0, "failed 3 times on /inbox/m, which is now /inbox.dead/m\n");
+    site.commits("echo hangs > inbox/m");
+    consumer(&site, &["--until-empty", "--attempts=1", "--timeout=2"], script)
+        .fails(0, "which is now /inbox.dead/m.");
+    assert_eq!(
+        fs::read_to_string(site.work.join("tries")).unwrap(),
+        "bad\nbad\nbad\ngood\nhangs\n"
+    );
+    assert_eq!(
+        site.commits("ls . inbox | xargs; cat inbox.dead/*"),
+        ".: good inbox inbox.dead inbox:\nbad\nhangs\n"
+    );
+}
+
+fn conflicts_and_missing_commands_are_not_the_messages_fault(store: Store) {
+    let site = Site::new(store);
+    site.commits("mkdir inbox; touch inbox/m");
+    site.refuses("consume inbox --until-empty no-such-command", 127, "not found");
+    let script = "count_attempt; echo try $attempt; ((attempt > 2)) || contend $attempt";
+    let contender =
+        consumer(&site, &["--until-empty", "--attempts=1", "--retries=1"], script).start();
+    site.defeat("1");
+    site.defeat("2");
+    assert_eq!(contender.succeeds(), "try 3\n");
+    assert_eq!(site.commits("ls -d inbox*; ls inbox"), "inbox\n");
+}
+
+fn a_consumer_waits_without_asking_and_outlives_its_backend(store: Store) {
+    let mut site = Site::new(store);
+    site.commits("mkdir inbox; echo 1 > inbox/1");
+    let waiting = consumer(&site, &[], "cat").start();
+    wait_until("the first is handled", || waiting.stdout() == "1\n");
+    std::thread::sleep(std::time::Duration::from_millis(300));
+    let begins = site.json("stats")["begins"].clone();
+    std::thread::sleep(std::time::Duration::from_millis(500));
+    assert_eq!(site.json("stats")["begins"], begins);
+    site.restart();
+    site.commits("echo 2 > inbox/2");
+    wait_until("the second is handled", || waiting.stdout() == "1\n2\n");
+    waiting.signal(Signal::SIGTERM);
+    assert_eq!(waiting.exited().code(), Some(143));
+}
