@@ -10,6 +10,7 @@ mod journal;
 mod keys;
 mod packs;
 mod removal;
+mod space;
 mod watermark;
 
 use std::ops::ControlFlow;
@@ -29,12 +30,14 @@ use directory::Directory;
 use hot_rows::HotRows;
 use index::Index;
 use packs::Packs;
+use space::Space;
 use watermark::Watermark;
 
 pub struct EmbeddedStore {
     index: Index,
     hot_rows: Mutex<HotRows>,
     packs: Packs,
+    space: Space,
     writer: Mutex<Writer>,
     /// Since the index was last compacted.
     removed_bytes: AtomicU64,
@@ -73,6 +76,7 @@ impl EmbeddedStore {
             index,
             hot_rows: Mutex::default(),
             packs,
+            space: Space::of(&data),
             writer,
             removed_bytes: 0.into(),
             closing,
@@ -303,6 +307,7 @@ impl Store for EmbeddedStore {
     }
 
     fn stage_pack(&self, id: PackId, data: &[u8]) -> StoreResult<()> {
+        self.space.admit_pack(data.len())?;
         self.stop_on_failed_sync(self.packs.stage(id, data))
     }
 
@@ -322,6 +327,9 @@ impl Store for EmbeddedStore {
         mut group: Group,
         _: u32,
     ) -> StoreResult<Appended> {
+        // Before any sync, which may be the one that failed.
+        drop(self.writer()?);
+        self.space.admit_group(&group)?;
         if group.commits.iter().any(|commit| !commit.packs.is_empty()) {
             self.stop_on_failed_sync(self.packs.sync_names())?;
         }
