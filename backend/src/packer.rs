@@ -2,6 +2,8 @@
 
 use std::sync::{Arc, Mutex, PoisonError};
 
+use faasfs_proto::limits::COMMIT_PART_BYTES;
+
 use crate::limits::MAX_SMALL_DATA_BYTES;
 use crate::store::{BlobId, PACK_BYTES, PackId, Span, Store, StoreResult, random};
 
@@ -34,6 +36,11 @@ impl Packer {
     /// The caller seals a full pack at least once for every message's worth of data.
     pub fn push(&mut self, data: &[u8]) -> Span {
         let offset = self.open.len() as u32;
+        if self.open.len() + data.len() > MAX_SMALL_DATA_BYTES {
+            // It is going to be a whole pack, and growing by steps would copy it at each.
+            self.open
+                .reserve_exact((PACK_BYTES + COMMIT_PART_BYTES).saturating_sub(self.open.len()));
+        }
         self.open.extend_from_slice(data);
         Span { blob: BlobId::Pack(self.open_id), offset, len: data.len() as u32 }
     }

@@ -10,8 +10,10 @@ use nix::fcntl::{FcntlArg, fcntl};
 use nix::unistd::close;
 
 use crate::args::{InstanceOptions, Source, VolumeOptions, resolve_existing};
-use crate::backends;
 use crate::status::{Failure, say};
+use crate::{backends, heap, serve};
+
+const MIN_HEAP_BYTES: u64 = 4 << 20;
 
 pub fn backend(options: &InstanceOptions) -> Result<Arc<dyn Dial>, Failure> {
     match &options.volume.source {
@@ -46,6 +48,7 @@ pub fn pass_on_volume(volume: &VolumeOptions, command: &mut Command) {
 pub fn configure(options: &InstanceOptions, backend: Arc<dyn Dial>, label: Vec<u8>) -> Config {
     grow_descriptor_table();
     choose_temporary_folder(&options.mount);
+    limit_heap(options);
     let verbose = options.verbose;
     let notify = move |notice: Notice<'_>| match notice {
         Notice::Conflict(cause) if verbose => say(format_args!("conflict: {cause}")),
@@ -70,6 +73,14 @@ pub fn configure(options: &InstanceOptions, backend: Arc<dyn Dial>, label: Vec<u
             notify: Box::new(notify),
         },
     }
+}
+
+/// Cached names have a quarter of the cache size, and a transaction's own share that.
+fn limit_heap(options: &InstanceOptions) {
+    let has_backend = matches!(options.volume.source, Source::Postgres(_));
+    let names_bytes = (options.cache_bytes / 4).max(MIN_HEAP_BYTES);
+    let budget = names_bytes + MIN_HEAP_BYTES + if has_backend { serve::HEAP_BYTES } else { 0 };
+    heap::limit(budget, MIN_HEAP_BYTES, &tempfile::env::temp_dir());
 }
 
 /// What a run that ends badly leaves in the volume, for messages.

@@ -7,6 +7,7 @@ mod control;
 mod doctor;
 mod env;
 mod exec;
+mod heap;
 mod instance;
 mod lambda;
 mod library;

@@ -25,7 +25,7 @@ use crate::args::Location;
 use crate::args::serve::{self as args, ServeOptions};
 use crate::status::{Context, Failure, printable};
 use crate::store::{READY, Store, keep_trying};
-use crate::sys;
+use crate::{heap, sys};
 use listeners::{Bound, Endpoint};
 
 /// How often a backend checks that its folder and its socket are still there.
@@ -33,12 +33,17 @@ const WATCH_INTERVAL: Duration = Duration::from_millis(100);
 /// How long `faasfs serve` waits for an idle on-demand backend to make way.
 const HANDOVER_PATIENCE: Duration = Duration::from_secs(10);
 
+/// Enough for the caches and for many ordinary commits.
+pub const HEAP_BYTES: u64 = 384 << 20;
+const HEAP_WINDOW_BYTES: u64 = 64 << 20;
+
 pub fn in_foreground(options: ServeOptions) -> Result<(), Failure> {
     prepare_process(options.log_level);
     let endpoints = listeners::resolve(&options)?;
     let path = match &options.store {
         Location::Folder(path) => path,
         Location::Postgres(url) => {
+            heap::limit(HEAP_BYTES, HEAP_WINDOW_BYTES, &std::env::temp_dir());
             let unusable = format!("cannot use the store {}", faasfs_postgres::redacted(url));
             let store = faasfs_postgres::open(url, options.blobs.as_deref()).context(&unusable)?;
             let backend = Backend::on(store).context(&unusable)?;
@@ -104,6 +109,7 @@ fn open(store: &Store, lock: &File) -> Result<Backend, Failure> {
     if let Err(error) = Store::record_owner(lock) {
         tracing::warn!("cannot write the store's lock: {error}");
     }
+    heap::limit(HEAP_BYTES, HEAP_WINDOW_BYTES, store.path());
     Backend::open(store.path()).map_err(Failure::new)
 }
 

@@ -10,9 +10,12 @@ use faasfs_proto::cause;
 use faasfs_proto::limits::{COMMIT_ID_BYTES, MAX_MESSAGE_BYTES};
 use faasfs_proto::wire::backend_client::BackendClient;
 use faasfs_proto::wire::commit_reply::Outcome;
-use faasfs_proto::wire::{CommitHeader, CommitPart, CommitReply, ResolveRequest};
+use faasfs_proto::wire::{
+    CommitHeader, CommitPart, CommitReply, ReadReply, ReadRequest, ResolveRequest,
+};
 use tokio::runtime::Runtime;
 use tokio::sync::{mpsc, watch};
+use tokio::task::JoinHandle;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Response, Status};
 
@@ -31,6 +34,8 @@ const BRIEF_PATIENCE: Duration = Duration::from_secs(1);
 const RECONNECT_PAUSE: Duration = Duration::from_millis(50);
 /// How often a commit that is known not to have arrived is sent.
 const COMMIT_TRIES: usize = 3;
+/// A request passes through this many tasks and pauses, at most, on its way to the socket.
+const TURNS_TO_SEND: usize = 12;
 
 pub type Stub = BackendClient<Connection>;
 
@@ -56,6 +61,17 @@ pub struct Client {
     last_used: SystemTime,
     /// Whether the backend has said, since this was cleared, that it no longer has a snapshot.
     pub has_lost_snapshot: bool,
+}
+
+pub struct ReadAhead {
+    pub request: ReadRequest,
+    reply: JoinHandle<Result<Response<ReadReply>, Status>>,
+}
+
+impl Drop for ReadAhead {
+    fn drop(&mut self) {
+        self.reply.abort();
+    }
 }
 
 /// Takes the parts of a commit as they are produced.
@@ -139,6 +155,26 @@ impl Client {
             let reply = tokio::time::timeout(BRIEF_PATIENCE, call(stub)).await;
             reply.unwrap_or_else(|_| Err(Status::deadline_exceeded("it did not answer in time")))
         })
+    }
+
+    /// Sends a read now, so that the backend works on it while the server does something else.
+    pub fn send_ahead(&mut self, request: ReadRequest) -> Option<ReadAhead> {
+        let (mut stub, sent) = (self.stub.clone()?, request.clone());
+        let reply = self.runtime.spawn(async move { stub.read(sent).await });
+        self.runtime.block_on(async {
+            for _ in 0..TURNS_TO_SEND {
+                tokio::task::yield_now().await;
+            }
+        });
+        Some(ReadAhead { request, reply })
+    }
+
+    /// If it has failed, the same read made again will say why.
+    pub fn receive(&mut self, mut ahead: ReadAhead) -> Option<ReadReply> {
+        let reply = async |_: &mut Stub| {
+            (&mut ahead.reply).await.unwrap_or_else(|_| Err(Status::aborted("")))
+        };
+        self.try_once(Interrupt::Reads, reply).ok()
     }
 
     /// Sends the parts that `produce` makes, and learns the outcome even if the reply is lost.

@@ -117,7 +117,7 @@ impl Instance {
         let ((orders, taken), (report, ended)) = (unbounded(), bounded(1));
         let job = Job { memory: memory.clone(), terms, orders: taken, report };
         self.jobs.send(Some(job)).map_err(|_| Error::ServerStopped)?;
-        let (may_have_stale, may_hold_lease) = (true.into(), true.into());
+        let may_have_stale = true.into();
         Ok(Attempt {
             instance: self,
             memory,
@@ -126,7 +126,6 @@ impl Instance {
             ended,
             has_ended: false,
             may_have_stale,
-            may_hold_lease,
         })
     }
 }
@@ -153,9 +152,8 @@ pub struct Attempt<'a> {
     orders: Sender<Order>,
     ended: Receiver<Ended>,
     has_ended: bool,
-    /// As of the last order. They save waking the server to ask.
+    /// As of the last order. It saves waking the server to ask.
     may_have_stale: AtomicBool,
-    may_hold_lease: AtomicBool,
 }
 
 impl Attempt<'_> {

@@ -3,16 +3,19 @@
 use faasfs_proto::wire::{CommitHeader, CommitPart};
 use prost::Message;
 use tokio::sync::{Semaphore, SemaphorePermit};
-use tokio::task::{JoinHandle, spawn_blocking};
+use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tonic::{Code, Streaming};
 
 use super::Commit;
 use crate::error::{CallError, CallResult, refuse};
 use crate::limits::{HUGE_METADATA_BYTES, LARGE_COMMIT_LANES, PART_PATIENCE, SMALL_COMMITS_BYTES};
-use crate::packer::SealedPack;
+
 use crate::store::StoreResult;
 use crate::volume::Volume;
+
+/// Each spends most of its time waiting for its sync.
+const PACKS_IN_FLIGHT: usize = 3;
 
 pub struct Admission {
     small_bytes: Semaphore,
@@ -48,7 +51,7 @@ impl Admission {
         let (lane, count) =
             if part.last { (&self.small_bytes, part.encoded_len()) } else { (&self.large, 1) };
         let mut permits = vec![enter(lane, count, volume, commit.lease).await?];
-        let mut writing = None;
+        let mut writing = JoinSet::new();
         loop {
             let is_last = part.last;
             commit.journal.iter_mut().for_each(|journal| journal.add(&part));
@@ -57,11 +60,12 @@ impl Admission {
             for packer in [&mut commit.packer].into_iter().chain(journal) {
                 let pack = if is_last { packer.seal_unless_small() } else { packer.seal_if_full() };
                 if let Some(pack) = pack? {
-                    write_next(&mut writing, Some(pack)).await?;
+                    wait_for_writes(&mut writing, PACKS_IN_FLIGHT - 1).await?;
+                    writing.spawn_blocking(|| pack.write());
                 }
             }
             if is_last {
-                return write_next(&mut writing, None).await.map(|()| permits);
+                return wait_for_writes(&mut writing, 0).await.map(|()| permits);
             }
             if commit.metadata_bytes > HUGE_METADATA_BYTES && permits.len() == 1 {
                 permits.push(enter(&self.huge, 1, volume, commit.lease).await?);
@@ -89,15 +93,11 @@ async fn enter<'a>(
     }
 }
 
-/// One pack is written while the next fills. Waiting for it is what slows the sender down.
-async fn write_next(
-    writing: &mut Option<JoinHandle<StoreResult<()>>>,
-    pack: Option<SealedPack>,
-) -> CallResult<()> {
-    if let Some(previous) = writing.take() {
-        previous.await??;
+/// Packs are written while the next fills. Waiting for them is what slows the sender down.
+async fn wait_for_writes(writing: &mut JoinSet<StoreResult<()>>, left: usize) -> CallResult<()> {
+    while writing.len() > left {
+        writing.join_next().await.transpose()?.transpose()?;
     }
-    *writing = pack.map(|pack| spawn_blocking(|| pack.write()));
     Ok(())
 }
 

@@ -33,7 +33,7 @@ impl Generator {
     }
 
     fn number(&mut self) -> u64 {
-        let near = [0, 24, 96, 4096, 256 << 10, 1 << 46, 1 << 53, 1 << 63];
+        let near = [0_u64, 24, 96, 4096, 256 << 10, 1 << 46, 1 << 53, 1 << 63];
         near[self.random.usize(..near.len())].wrapping_add_signed(self.random.i64(-2..=2))
     }
 

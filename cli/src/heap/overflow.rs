@@ -27,7 +27,8 @@ const QUIET_INTERVALS: u32 = 100;
 
 /// The folder, and how much may be resident.
 static PLACE: OnceLock<(CString, usize)> = OnceLock::new();
-static ARENA: Mutex<Dlmalloc<Pages>> = Mutex::new(Dlmalloc::new_with_allocator(Pages(OnceLock::new())));
+static ARENA: Mutex<Dlmalloc<Pages>> =
+    Mutex::new(Dlmalloc::new_with_allocator(Pages(OnceLock::new())));
 /// Where the file is mapped, or zero; and its length.
 static START: AtomicUsize = AtomicUsize::new(0);
 static LENGTH: AtomicUsize = AtomicUsize::new(0);
@@ -36,7 +37,8 @@ static USED_AGAIN: Condvar = Condvar::new();
 
 /// Whether this is the first call.
 pub fn prepare(folder: &Path, window_bytes: usize) -> bool {
-    CString::new(folder.as_os_str().as_bytes()).is_ok_and(|folder| PLACE.set((folder, window_bytes)).is_ok())
+    CString::new(folder.as_os_str().as_bytes())
+        .is_ok_and(|folder| PLACE.set((folder, window_bytes)).is_ok())
 }
 
 fn arena() -> MutexGuard<'static, Dlmalloc<Pages>> {
@@ -69,11 +71,13 @@ struct Pages(OnceLock<Option<File>>);
 
 fn map_file() -> Option<File> {
     let flags = OFlag::O_TMPFILE | OFlag::O_RDWR | OFlag::O_CLOEXEC;
-    let file = File::from(open(PLACE.get()?.0.as_c_str(), flags, Mode::S_IRUSR | Mode::S_IWUSR).ok()?);
+    let file =
+        File::from(open(PLACE.get()?.0.as_c_str(), flags, Mode::S_IRUSR | Mode::S_IWUSR).ok()?);
     let (access, mut thread) = (libc::PROT_READ | libc::PROT_WRITE, 0);
     // SAFETY: the kernel picks an unused address, and the thread's function takes no argument.
     unsafe {
-        let start = libc::mmap(null_mut(), MAX_BYTES, access, libc::MAP_SHARED, file.as_raw_fd(), 0);
+        let start =
+            libc::mmap(null_mut(), MAX_BYTES, access, libc::MAP_SHARED, file.as_raw_fd(), 0);
         if start == libc::MAP_FAILED {
             return None;
         }
@@ -88,7 +92,8 @@ fn map_file() -> Option<File> {
 // SAFETY: it hands out each part of the mapping once, and only when the file has blocks for it.
 unsafe impl Allocator for Pages {
     fn alloc(&self, size: usize) -> (*mut u8, usize, u32) {
-        let (length, size) = (LENGTH.load(Relaxed), size.min(MAX_BYTES + 1).next_multiple_of(GROWTH_BYTES));
+        let (length, size) =
+            (LENGTH.load(Relaxed), size.min(MAX_BYTES + 1).next_multiple_of(GROWTH_BYTES));
         let file = self.0.get_or_init(map_file).as_ref().filter(|_| length + size <= MAX_BYTES);
         // A store to a page without a block would be SIGBUS on a full disk.
         if file.is_none_or(|file| posix_fallocate(file, length as i64, size as i64).is_err()) {
@@ -103,10 +108,12 @@ unsafe impl Allocator for Pages {
     }
 
     fn free_part(&self, part: *mut u8, size: usize, kept: usize) -> bool {
-        let (offset, file) = (part as usize - START.load(Relaxed), self.0.get().and_then(Option::as_ref));
+        let (offset, file) =
+            (part as usize - START.load(Relaxed), self.0.get().and_then(Option::as_ref));
         // Some is left, or a heap that hovers would grow and shrink the file all the time.
         let is_worthwhile = offset + size == LENGTH.load(Relaxed) && size - kept > 2 * GROWTH_BYTES;
-        let has_shrunk = is_worthwhile && file.is_some_and(|file| file.set_len((offset + kept) as u64).is_ok());
+        let has_shrunk =
+            is_worthwhile && file.is_some_and(|file| file.set_len((offset + kept) as u64).is_ok());
         if has_shrunk {
             LENGTH.store(offset + kept, Relaxed);
         }
@@ -140,7 +147,8 @@ fn mapped_bytes(statm: &File) -> Option<usize> {
 /// Unmaps the file's pages whenever a window's worth has been touched. They stay in the kernel's
 /// cache, which it can write out, and come back as they are needed.
 extern "C" fn keep_trimming(_: *mut c_void) -> *mut c_void {
-    let statm = open(c"/proc/self/statm", OFlag::O_RDONLY | OFlag::O_CLOEXEC, Mode::empty()).map(File::from);
+    let statm = open(c"/proc/self/statm", OFlag::O_RDONLY | OFlag::O_CLOEXEC, Mode::empty())
+        .map(File::from);
     let (Ok(statm), Some((_, window_bytes))) = (statm, PLACE.get()) else { return null_mut() };
     let (mut trimmed_to, mut quiet_intervals) = (0, 0);
     loop {
@@ -148,7 +156,13 @@ extern "C" fn keep_trimming(_: *mut c_void) -> *mut c_void {
         quiet_intervals = if WAS_USED.swap(false, Relaxed) { 0 } else { quiet_intervals + 1 };
         if mapped_bytes(&statm) > Some(trimmed_to + window_bytes) {
             // SAFETY: the mapping is shared, so its contents stay in the file.
-            unsafe { libc::madvise(START.load(Relaxed) as *mut c_void, LENGTH.load(Relaxed), libc::MADV_DONTNEED) };
+            unsafe {
+                libc::madvise(
+                    START.load(Relaxed) as *mut c_void,
+                    LENGTH.load(Relaxed),
+                    libc::MADV_DONTNEED,
+                )
+            };
             (trimmed_to, quiet_intervals) = (mapped_bytes(&statm).unwrap_or(0), 0);
         }
         if quiet_intervals > QUIET_INTERVALS {

@@ -3,6 +3,7 @@
 mod claims;
 
 use std::fs::File;
+use std::io;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -117,13 +118,20 @@ impl Consumer {
                 .set_timeout(self.run.options.timeout.map(|after| Timeout { after, aftermath }));
             let result = self.run.until_settled(&mut self.instance);
             self.run.signals.set_timeout(None);
-            // The output of a run that lost, or may have, is of no message's handling.
-            if result.is_ok() {
-                let shown = self
-                    .run
-                    .signals
-                    .interruptible(|| self.run.output.show(), |stop| stop.conclude(None))?;
-                shown.context("cannot write standard output")?;
+            // Standard output is for what has happened. A failure's output may still explain it.
+            if let Ok(status) = result
+                && !self.run.output.is_empty()
+            {
+                let output = &mut self.run.output;
+                let show = || {
+                    if status == Status::SUCCESS {
+                        output.show()
+                    } else {
+                        output.show_on(io::stderr())
+                    }
+                };
+                let shown = self.run.signals.interruptible(show, |stop| stop.conclude(None))?;
+                shown.context("cannot write the command's output")?;
             }
             match result {
                 Ok(status)

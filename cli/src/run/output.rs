@@ -51,6 +51,10 @@ impl Output {
         Ok(Some(writer.into()))
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.held.len() == 0
+    }
+
     pub fn interest(&self) -> Option<PollFd<'_>> {
         self.pipe.as_ref().map(|pipe| PollFd::new(pipe.as_fd(), PollFlags::POLLIN))
     }
@@ -116,7 +120,10 @@ impl Output {
 
     /// A reader that has seen enough, as `head` does, is no error.
     pub fn show(&mut self) -> io::Result<()> {
-        let stdout = io::stdout();
+        self.show_on(io::stdout())
+    }
+
+    pub fn show_on(&mut self, stdout: impl AsFd) -> io::Result<()> {
         let mut shown = 0;
         while shown < self.held.len() {
             match write(&stdout, self.held.read_at(shown, &mut self.buffer)?) {

@@ -115,10 +115,10 @@ fn a_dead_consumers_message_goes_to_another(store: Store) {
 
 fn a_message_that_keeps_failing_is_set_aside(store: Store) {
     let site = Site::new(store);
-    let script = "read -r word; echo $word >> $W/tries; touch $word; case $word in bad) exit 127;; hangs) sleep 100;; esac";
+    let script = "read -r word; echo $word >> $W/tries; touch $word; echo $word; case $word in bad) exit 127;; hangs) sleep 100;; esac";
     site.commits("mkdir inbox; echo bad > inbox/m; echo good > inbox/n");
-    consumer(&site, &["--until-empty"], script)
-        .fails(0, "failed 3 times on /inbox/m, which is now /inbox.dead/m\n");
+    let said = "bad\nfaasfs: the command failed 3 times on /inbox/m, which is now /inbox.dead/m\n";
+    assert_eq!(consumer(&site, &["--until-empty"], script).fails(0, said), "good\n");
     site.commits("echo hangs > inbox/m");
     consumer(&site, &["--until-empty", "--attempts=1", "--timeout=2"], script)
         .fails(0, "which is now /inbox.dead/m.");

@@ -71,11 +71,20 @@ impl Fs<'_> {
         Ok(self.may_have_stale_descriptors())
     }
 
-    pub fn holds_lease(&self) -> bool {
+    fn holds_lease(&self) -> bool {
         self.lease.patience().is_some()
     }
 
-    pub fn rest(&mut self) {
+    /// If it `is_patient`, not while locks are held.
+    pub fn try_rest(&mut self, is_patient: bool) -> bool {
+        let rests = !(is_patient && self.holds_lease());
+        if rests {
+            self.rest();
+        }
+        rests
+    }
+
+    fn rest(&mut self) {
         self.is_resting = true;
         if !self.holds_lease() {
             return;

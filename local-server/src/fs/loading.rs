@@ -11,6 +11,7 @@ use super::Fs;
 use crate::error::{CallResult, Error};
 
 const FIRST_READAHEAD_BLOCKS: u64 = 16;
+const RUNS_IN_FLIGHT: usize = 3;
 const MAX_READ_BLOCKS: u64 = MAX_READ_BYTES / BLOCK_BYTES;
 
 /// Fetches more each time that a miss comes right after the last fetch.
@@ -76,6 +77,9 @@ impl Fs<'_> {
         let mut bytes = vec![0; (end - first) as usize * PAGE_BYTES];
         let stored_end = self.tree.stored_size(ino)?.min(end * BLOCK_BYTES);
         let stored = self.tree.stored_parts(ino, start..stored_end.max(start));
+        if ahead >= most && end - first == most && self.tree.content(ino).is_none() {
+            self.expect_more(ino, start, most * BLOCK_BYTES)?;
+        }
         if let Some((lowest, highest)) = stored.first().zip(stored.last()) {
             self.tree.snapshot.tally.blocks_missed += needed.min(end - first);
             self.tree.snapshot.read_into(ino, lowest.start..highest.end, start, &mut bytes)?;
@@ -83,6 +87,17 @@ impl Fs<'_> {
         self.tree.overlay(ino, start, &mut bytes)?;
         self.install(ino, first, &bytes);
         Ok(bytes)
+    }
+
+    /// A file that is being streamed is asked for a few runs ahead, starting with the one at `start`.
+    fn expect_more(&mut self, ino: Ino, start: u64, run_bytes: u64) -> CallResult<()> {
+        let size = self.tree.stored_size(ino)?;
+        for start in (start..size).step_by(run_bytes as usize).take(RUNS_IN_FLIGHT) {
+            if self.cached_frame(ino, start / BLOCK_BYTES).is_none() {
+                self.tree.snapshot.expect_read(ino, start..size.min(start + run_bytes));
+            }
+        }
+        Ok(())
     }
 
     /// Under the lazy policy, fetches together the file's blocks that others have changed.

@@ -53,18 +53,14 @@ impl Attempt<'_> {
     /// From now until the next begin the instance holds no lease, and a program that wants a real
     /// lock waits. Real locks that are not released soon are taken away, and their descriptors go stale.
     pub fn rest(&self) -> Result<(), Error> {
-        if !self.may_hold_lease.load(Relaxed) {
-            self.order(Box::new(|fs| fs.rest()));
-            return Ok(());
-        }
         let started = Instant::now();
-        while self.ask(|fs| Ok(fs.holds_lease()))? && started.elapsed() < LOCK_PATIENCE {
+        loop {
+            let is_patient = started.elapsed() < LOCK_PATIENCE;
+            if self.ask(move |fs| Ok(fs.try_rest(is_patient)))? {
+                return Ok(());
+            }
             sleep(LOCK_PAUSE);
         }
-        self.ask(|fs| {
-            fs.rest();
-            Ok(())
-        })
     }
 
     /// For a clone of a process, which must share no connection and no random number with others.
@@ -104,17 +100,17 @@ impl Attempt<'_> {
             let ((reply, answer), work) = (bounded(1), work.clone());
             self.order(Box::new(move |fs| {
                 let result = work(fs);
-                let _ = reply.send((result, fs.may_have_stale_descriptors(), fs.holds_lease()));
+                let _ = reply.send((result, fs.may_have_stale_descriptors()));
             }));
             let failure = |ended: Option<Ended>| {
                 ended.and_then(|ended| ended.result.err()).unwrap_or(Error::ServerStopped)
             };
-            let (result, may_have_stale, holds_lease) = select! {
+            let (result, may_have_stale) = select! {
                 recv(answer) -> answer => answer.map_err(|_| failure(self.ended.recv().ok()))?,
                 recv(self.ended) -> ended => return Err(failure(ended.ok())),
             };
             self.may_have_stale.store(may_have_stale, Relaxed);
-            self.may_hold_lease.store(holds_lease, Relaxed);
+
             match result {
                 Err(Fault::Busy) if started.elapsed() < BUSY_PATIENCE => sleep(BUSY_PAUSE),
                 Err(Fault::Busy) => return Err(Error::ProgramStuck),

@@ -5,7 +5,7 @@ mod locks;
 mod records;
 mod versions;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::Bound::{Excluded, Included, Unbounded};
 
 use std::rc::Rc;
@@ -18,7 +18,7 @@ use rustc_hash::FxHashMap;
 
 pub use self::versions::FileUpdate;
 use super::Name;
-use crate::client::{Client, Interrupt};
+use crate::client::{Client, Interrupt, ReadAhead};
 use crate::error::Error;
 
 const NAME_OVERHEAD_BYTES: usize = 80;
@@ -81,6 +81,8 @@ pub struct Snapshot {
     pinned: FxHashMap<Ino, wire::Snapshot>,
     /// The last map of a file's data that was fetched.
     data_map: Option<data::DataMap>,
+    /// Reads that have been sent before they were needed, in order.
+    ahead: VecDeque<ReadAhead>,
     inodes: FxHashMap<Ino, Rc<Inode>>,
     directories: FxHashMap<Ino, Directory>,
     cached_bytes: usize,
@@ -106,6 +108,7 @@ impl Snapshot {
             foreign_locks: None,
             pinned: FxHashMap::default(),
             data_map: None,
+            ahead: VecDeque::new(),
             inodes: FxHashMap::default(),
             directories: FxHashMap::default(),
             cached_bytes: 0,

@@ -11,6 +11,9 @@ use super::{INLINE_FILE_BYTES, Snapshot};
 use crate::client::Interrupt;
 use crate::error::Error;
 
+/// The one that is being waited for, and those after it.
+const MAX_READS_AHEAD: usize = 3;
+
 /// All the data of a file within `known`.
 pub struct DataMap {
     ino: Ino,
@@ -41,8 +44,17 @@ impl Snapshot {
             range: Some(first.clone().into()),
             more: more.iter().cloned().map(Into::into).collect(),
         };
-        let reply =
-            self.client.read(Interrupt::Reads, async |stub| stub.read(request.clone()).await)?;
+        let ahead = self
+            .ahead
+            .iter()
+            .position(|ahead| ahead.request == request)
+            .and_then(|at| self.ahead.remove(at));
+        let reply = match ahead.and_then(|ahead| self.client.receive(ahead)) {
+            Some(reply) => reply,
+            None => {
+                self.client.read(Interrupt::Reads, async |stub| stub.read(request.clone()).await)?
+            }
+        };
         for extent in reply.extents {
             let index = ranges.partition_point(|range| range.end <= extent.offset);
             match ranges.get(index).filter(|range| range.start <= extent.offset) {
@@ -53,6 +65,22 @@ impl Snapshot {
             }
         }
         Ok(())
+    }
+
+    /// Says that a read of exactly `range` is likely to follow the next.
+    pub fn expect_read(&mut self, ino: Ino, range: Range<u64>) {
+        let request = ReadRequest {
+            snapshot: self.version_of(ino),
+            ino: ino.0,
+            range: Some(range.into()),
+            more: Vec::new(),
+        };
+        if self.ahead.iter().all(|ahead| ahead.request != request) {
+            if self.ahead.len() == MAX_READS_AHEAD {
+                self.ahead.pop_front();
+            }
+            self.ahead.extend(self.client.send_ahead(request));
+        }
     }
 
     /// Fetches `range` into `bytes`, which are zeros, start at `start` and reach past its end.

@@ -69,6 +69,7 @@ impl Snapshot {
             tally: self.take_tally(),
             ..request
         };
+        self.ahead.clear();
         self.client.has_lost_snapshot = false;
         self.client.disconnect_if_idle()?;
         self.client.read(Interrupt::Begin, async |stub| stub.begin(request.clone()).await)
