@@ -25,8 +25,8 @@ use crate::{log, snapshots, workflow};
 const REMOVED_AT_ONCE: usize = 4096;
 /// Sweeping takes at most one part in this many of the time.
 const REST_PER_SWEEP: u32 = 10;
-/// How long a backend's list of readers counts beyond the time when it should have been renewed.
-const READERS_GRACE: Duration = Duration::from_secs(60);
+/// The least and the most that a backend's list of readers counts for after it was due for renewal.
+const READERS_GRACE: [Duration; 2] = [Duration::from_secs(3), Duration::from_secs(60)];
 
 /// The old versions that one backend of a shared store has readers of.
 #[derive(Message)]
@@ -69,7 +69,8 @@ pub async fn announce_readers(
     if versions.is_empty() {
         return Ok(());
     }
-    let readers = Readers { versions, expires_ms: stamp_ms() + millis(interval + READERS_GRACE) };
+    let grace = volume.settings().retain.clamp(READERS_GRACE[0], READERS_GRACE[1]);
+    let readers = Readers { versions, expires_ms: stamp_ms() + millis(interval + grace) };
     let announce = move |round: &mut Round| {
         round.set_fact(FactKind::Readers.key(&[&backend.to_be_bytes()]), &readers);
         Ok(())
@@ -81,9 +82,9 @@ pub async fn announce_readers(
 pub async fn plan(volume: &Arc<Volume>) -> CallResult<bool> {
     let retain = volume.settings().retain;
     // A time that is further off than any rest was set by a clock that was wrong.
-    let is_early = move |round_ms: u64| {
+    let is_early = move |due_ms: u64| {
         (passed_ms() + 1..stamp_ms() + millis(retain.max(Duration::from_secs(24 * 3600))))
-            .contains(&round_ms)
+            .contains(&due_ms)
     };
     if is_early(volume.tip().state.next_sweep_ms) {
         return Ok(false);

@@ -179,7 +179,15 @@ pub async fn watch<F: Future<Output = CallResult<()>>>(
         let newest = volume.newest().0;
         if sent < newest {
             is_allowed().await?;
-            sent += send_some(&volume, sent + 1..=newest, path.clone(), u64::MAX, feed).await?.0;
+            let (read, found) =
+                send_some(&volume, sent + 1..=newest, path.clone(), u64::MAX, feed).await?;
+            sent += read;
+            if found < read {
+                // So that a watcher of a quiet path does not resume from a version that has been collected.
+                feed.send(Ok(LogEntry { version: sent, ..LogEntry::default() }))
+                    .await
+                    .map_err(|_| left())?;
+            }
         } else {
             volume.check_has(Version(newest))?;
             let _ = moved.changed().await;

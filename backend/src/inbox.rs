@@ -65,7 +65,10 @@ fn offer(volume: &Volume, request: &ClaimMessageRequest) -> CallResult<Offer> {
         let found =
             paths::find(view, &request.inbox)?.filter(|inode| inode.is(FileKind::Directory));
         let missing = || {
-            CallError::NotFound(format!("there is no directory {}", paths::shown(&request.inbox)))
+            CallError::NotFound(format!(
+                "there is no directory {}; symlinks are not followed",
+                paths::shown(&request.inbox)
+            ))
         };
         let inbox = found.ok_or_else(missing)?.ino;
         let index = volume.inboxes.index(inbox);

@@ -118,7 +118,7 @@ impl Volumes {
         let load = move || match (store.find_volume(&name)?, base) {
             (None, _) => Ok(None),
             (Some(record), None) => Volume::load(store, record, settings, None).map(Some),
-            (Some(record), Some(base)) => base.noting(workflow::load(&base, record)),
+            (Some(record), Some(base)) => workflow::load(&base, record),
         };
         let Some(volume) = spawn_blocking(load).await?? else { return Ok(None) };
         let (mut loaded, volume) = (self.loaded(), Arc::new(volume));

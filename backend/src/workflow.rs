@@ -110,6 +110,8 @@ pub fn open_versions(base: &Volume) -> StoreResult<impl Iterator<Item = Version>
 }
 
 pub fn load(base: &Arc<Volume>, stored: VolumeRecord) -> StoreResult<Option<Volume>> {
+    // Another backend may have begun it, at a version that this one has not seen.
+    base.refresh()?;
     let mut id = CommitId::default();
     let digits = stored.name.rsplit('/').next().unwrap_or_default();
     hex::decode_to_slice(digits, &mut id.0)
@@ -118,14 +120,10 @@ pub fn load(base: &Arc<Volume>, stored: VolumeRecord) -> StoreResult<Option<Volu
         return Ok(None);
     };
     let version = Version(record.version);
-    // Another backend may have begun it, at a version that this one has not seen.
-    base.refresh()?;
+
     let overlay = Arc::new(Overlay { store: base.store.clone(), base: base.id, version });
     let origin = Origin { base: base.clone(), version, id };
-    match Volume::load(overlay, stored, base.shared_settings.clone(), Some(origin)) {
-        Err(StoreError::Superseded) => base.refresh().map(|()| None),
-        result => result.map(Some),
-    }
+    Volume::load(overlay, stored, base.shared_settings.clone(), Some(origin)).map(Some)
 }
 
 pub fn check_takes_steps(volume: &Volume, state: &VolumeState) -> CallResult<()> {

@@ -197,12 +197,13 @@ impl ConsumeFlags {
         let path = in_volume(&self.inbox).context("the inbox")?;
         let dead_letter = setting(self.dead_letter, "dead-letter", in_volume)?
             .unwrap_or([&path[..], b".dead"].concat());
-        if path.is_empty()
-            || [&dead_letter[..], b"/"].concat().starts_with(&[&path[..], b"/"].concat())
-        {
+        if path.is_empty() {
             return Err(Failure::new(
-                "the dead-letter directory must be outside the inbox, which so cannot be the root",
+                "the inbox cannot be the root, since dead letters go outside it",
             ));
+        }
+        if [&dead_letter[..], b"/"].concat().starts_with(&[&path[..], b"/"].concat()) {
+            return Err(Failure::new("the dead-letter directory must be outside the inbox"));
         }
         let mut names = dead_letter.split(|byte| *byte == b'/');
         if !dead_letter.is_empty() && !names.all(faasfs_proto::is_valid_name) {

@@ -184,6 +184,10 @@ impl Run {
             Ok(end)
         });
         self.was_stopped = matches!(end, Ok(End::Stopped(..) | End::Exited(Status::Interrupted)));
+        if self.was_stopped && self.options.terms.workflow.is_some() {
+            // Its reads are not kept, so nobody may act on its answer.
+            let _ = self.output.replace(&[]);
+        }
         let ended = match end {
             Ok(End::Exited(Status::SUCCESS)) => attempt.commit_with(output),
             Ok(End::Exited(Status::Code(_))) => attempt.fail(),

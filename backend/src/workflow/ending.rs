@@ -37,11 +37,22 @@ pub async fn end(
         }
         (None, _) => return Err(is_over(id)),
     };
-    let mut refusal = Outcome::Aborted(true);
-    if let Some(volume) = volume_of(volumes, base, id).await?
-        && seal(&volume).await?
-        && commits
-    {
+    let volume = volume_of(volumes, base, id).await?;
+    let is_in_time = match &volume {
+        Some(volume) => seal(volume).await?,
+        None => true,
+    };
+    let refused = |cause: &str| Outcome::Conflict(cause.into());
+    // This one stands if the id turns out to have been barred by a caller that did not say why.
+    let mut refusal = if commits && is_in_time {
+        refused("an earlier try to end it did not commit")
+    } else {
+        Outcome::Aborted(true)
+    };
+    let volume = volume.filter(|_| commits && is_in_time);
+    if volume.as_ref().is_some_and(|volume| !volume.record.ancestors.is_empty()) {
+        refusal = refused("the database has restarted or failed over, and may have lost steps");
+    } else if let Some(volume) = volume {
         match commit(base, &volume, &record).await {
             Err(Rejection::Conflict(lost)) => {
                 base.stats.count_conflict(&lost);

@@ -198,11 +198,13 @@ fn follow(
     while let Some(commit) = next_commit(remote, &mut stream)? {
         if !std::mem::replace(&mut has_started, true) {
             (request.history, *lost_at) = (commit.id, None);
-        } else if !print_more(if as_json {
-            json(&commit_object(&commit)) + "\n"
-        } else {
-            commit_lines(&commit)
-        })? {
+        } else if commit.time.is_some()
+            && !print_more(if as_json {
+                json(&commit_object(&commit)) + "\n"
+            } else {
+                commit_lines(&commit)
+            })?
+        {
             return Ok(());
         }
         request.after = Some(Revision { by: Some(By::Version(commit.version)) });

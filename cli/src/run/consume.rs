@@ -112,7 +112,7 @@ impl Consumer {
             {
                 return Ok(Some(status));
             }
-            let aftermath = "the message stays";
+            let aftermath = "nothing was committed";
             self.run
                 .signals
                 .set_timeout(self.run.options.timeout.map(|after| Timeout { after, aftermath }));
@@ -162,10 +162,12 @@ impl Consumer {
             }
             let new_name = attempt.move_message(dead_letter)?;
             if attempt.commit().result? == Outcome::Committed {
+                let times =
+                    if *attempts == 1 { "once".into() } else { format!("{attempts} times") };
                 let [inbox, name, directory, new_name] =
                     [path, name, dead_letter, &new_name].map(escaped);
                 say(format_args!(
-                    "the command failed {attempts} times on /{inbox}/{name}, which is now /{directory}/{new_name}"
+                    "the command failed {times} on /{inbox}/{name}, which is now /{directory}/{new_name}"
                 ));
                 return Ok(());
             }

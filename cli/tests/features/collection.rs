@@ -65,9 +65,7 @@ fn old_versions_go_and_what_is_needed_stays(store: Store) {
 
     site.faasfs(&["workflow", "abort", &workflow]).succeeds();
     site.does("snapshot delete kept");
-    wait_until("the snapshot's version goes", || {
-        !site.run_with(&["--at=1"], "true").start().finish().status.success()
-    });
+    site.wait_until_collected("1");
 }
 
 fn data_that_was_restored_outlives_its_version(store: Store) {

@@ -63,3 +63,16 @@ fn a_stopped_watcher_holds_nobody_up(store: Store) {
     let counts = commits.iter().map(|commit| commit["changes"].as_array().unwrap().len());
     assert_eq!(Vec::from_iter(counts), [1, 715, 700, 700]);
 }
+
+#[test]
+fn a_watcher_of_a_quiet_path_resumes_after_collection() {
+    let mut site = Site::with(Store::Embedded, &["--retain=1s"]);
+    site.commits("touch quiet");
+    let watcher = site.faasfs(&["watch", "quiet", "--json", "--from=0"]).start();
+    commits_through(&watcher, 1);
+    site.commits("touch busy");
+    site.wait_until_collected("1");
+    site.restart();
+    site.commits("rm quiet");
+    assert_eq!(versions(&commits_through(&watcher, 3)), [1, 3]);
+}

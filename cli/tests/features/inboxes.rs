@@ -44,6 +44,15 @@ fn messages_come_in_commit_order_and_go_with_their_effects(store: Store) {
     site.refuses("consume inbox --dead-letter inbox/dead true", 125, "outside the inbox");
 }
 
+#[test]
+fn a_handler_can_keep_its_message_elsewhere_or_send_another_under_its_name() {
+    let site = Site::new(Store::Embedded);
+    site.commits("mkdir inbox; echo 1 > inbox/m");
+    let script = "read -r n; echo $n; if ((n < 3)); then echo $((n + 1)) > inbox/m; else mv inbox/m kept; fi";
+    assert_eq!(consumer(&site, &["--until-empty"], script).succeeds(), "1\n2\n3\n");
+    assert_eq!(site.commits("ls inbox; cat kept"), "3\n");
+}
+
 fn consumers_share_the_work_and_conflict_with_no_sender(store: Store) {
     let site = Site::new(store);
     site.commits("mkdir inbox done; touch inbox/{1..3}");

@@ -94,3 +94,13 @@ fn five_hundred_instances_are_connected_at_once() {
     site.shell(script).succeeds();
     assert_eq!(site.commits("cat * | sort -nu | wc -l"), "500\n");
 }
+
+/// Enough files to take the heap past the smallest cache's budget, and into its file.
+#[test]
+fn a_transaction_with_more_names_than_fit_in_memory_commits_whole() {
+    let site = Site::new(Store::Embedded);
+    let script = r#"cd $M; for n in {1..30000}; do echo $n > $n; done
+        grep -c ' rw-s .* /tmp/#' /proc/$PPID/maps; [[ $(< 1) == 1 ]]"#;
+    assert_eq!(site.run_with(&["--cache-size=1M"], script).succeeds(), "1\n");
+    assert_eq!(site.commits("cat * | sort -n | cksum"), site.shell("seq 30000 | cksum").succeeds());
+}

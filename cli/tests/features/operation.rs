@@ -109,7 +109,7 @@ fn sigterm_stops_a_backend_cleanly_in_spite_of_idle_and_waiting_clients() {
 fn completions_offer_the_commands_and_their_options() {
     let sandbox = Sandbox::new();
     let complete = r#"source <(faasfs completions bash)
-        offer() { COMP_WORDS=(faasfs "$@"); COMP_CWORD=$#; _faasfs faasfs "${!#}" "${COMP_WORDS[$# - 1]}"; echo "${COMPREPLY[*]}"; }
+        offer() { COMP_WORDS=(faasfs "$@"); COMP_CWORD=$#; _faasfs faasfs "${!#}" "${COMP_WORDS[$# - 1]}" || true; echo "${COMPREPLY[*]}"; }
         offer sn; offer snapshot cr; offer run --dry; offer on-"#;
     assert_eq!(sandbox.shell(complete).succeeds(), "snapshot\ncreate\n--dry-run\n\n");
     for shell in ["zsh", "fish"] {

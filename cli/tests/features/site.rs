@@ -117,6 +117,18 @@ impl Site {
         self.json("volume list")[0]["oldest_version"].as_u64().unwrap()
     }
 
+    /// Asking keeps the version for a moment, so it does not ask often.
+    pub fn wait_until_collected(&self, version: &str) {
+        wait_until("the version is collected", || {
+            std::thread::sleep(std::time::Duration::from_millis(300));
+            self.faasfs(&["diff", version, version])
+                .start()
+                .finish()
+                .stderr
+                .contains("has been collected")
+        });
+    }
+
     #[track_caller]
     pub fn assert_sound(&self) {
         assert!(self.does("check").contains(": ok: "));

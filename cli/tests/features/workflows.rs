@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use crate::sandbox::{Drive, wait_until};
+use crate::sandbox::Drive;
 use crate::site::{INVENTORY, Site, Store};
 
 on_both_stores!(
@@ -99,6 +99,15 @@ fn a_failed_step_keeps_its_reads_and_no_writes(store: Store) {
     assert_eq!(site.commits("ls; cat log"), "funds\nlog\nrefused\n");
 }
 
+#[test]
+fn a_step_that_is_stopped_gives_no_answer() {
+    let site = Site::new(Store::Embedded);
+    let step = Workflow::begin(&site).step(&site, "echo answer; pause waiting").start();
+    site.reached("waiting");
+    step.signal(nix::sys::signal::Signal::SIGTERM);
+    assert_eq!(step.fails(143, ""), "");
+}
+
 fn parallel_steps_are_serializable(store: Store) {
     let site = Site::new(store);
     site.commits("echo 0 > n");
@@ -183,9 +192,7 @@ fn abandoned_workflows_expire(store: Store) {
     let site = Site::with(store, &["--retain=1s"]);
     let workflow = Workflow(site.does("workflow begin --lifetime 1s").trim().into());
     site.commits("touch f");
-    wait_until("its snapshot is collected", || {
-        !site.run_with(&["--at=0"], "true").start().finish().status.success()
-    });
+    site.wait_until_collected("0");
     assert_eq!(site.does("workflow list --json"), "[]\n");
     workflow.step(&site, "true").fails(125, "expired");
     workflow.end(&site, "commit").fails(125, "expired");

@@ -74,7 +74,7 @@ impl Attempt<'_> {
         self.ask(move |fs| fs.read_message(&inbox, &name))
     }
 
-    /// Removes the message that was read, unless a program has moved it.
+    /// Removes the message that was read, unless a program has moved or written it.
     pub fn remove_message(&self) -> Result<(), Error> {
         self.ask(|fs| fs.remove_message())
     }

@@ -69,7 +69,9 @@ impl Index {
         // Filters only help point reads.
         let scanned = || plain().filter_policy(FilterPolicy::disabled());
         let separated = || {
-            let options = KvSeparationOptions::default().compression(CompressionType::None);
+            // By default only the oldest quarter of the files that are mostly garbage is rewritten.
+            let options =
+                KvSeparationOptions::default().compression(CompressionType::None).age_cutoff(1.0);
             plain().with_kv_separation(Some(options))
         };
         let open = || {

@@ -135,11 +135,15 @@ impl EmbeddedStore {
             return Ok(());
         }
         self.removed_bytes.fetch_sub(removed, Relaxed);
-        self.index.flush()?;
-        // The first finds which blob files have garbage, and the second rewrites them.
-        let mut passes = keyspaces.into_iter().chain([&self.index.blobs]);
-        passes.try_for_each(|keyspace| {
-            keyspace.major_compact().map_err(|error| self.index.error(error))
-        })
+        // The first pass finds which blob files have garbage, and the second rewrites them.
+        for pass in [&keyspaces[..], &[&self.index.blobs], &[]] {
+            // Only a flush with something in it makes fjall let go of what has been replaced.
+            self.write_durably(&mut *self.writer()?, self.index.batch())?;
+            self.index.flush()?;
+            for keyspace in pass {
+                keyspace.major_compact().map_err(|error| self.index.error(error))?;
+            }
+        }
+        Ok(())
     }
 }
