@@ -116,8 +116,8 @@ class Function:
 
     def start(self) -> Result | None:
         """Returns the failure, if the runtime never asked for an event."""
-        deployment = self.deployment
-        api = RuntimeApi(deployment.name, deployment.snap_start, deployment.api_prefix, deployment.api_keeps_connections)
+        wanted = self.deployment
+        api = RuntimeApi(wanted.name, wanted.snap_start, wanted.api_prefix, wanted.api_keeps_connections)
         api.refusals, api.other_routes = self.refusals, self.call_hook
         api.takes_response = lambda: self.takes_response()
         began = time.perf_counter()

@@ -59,8 +59,7 @@ class Counters(Case):
         self.assertEqual([counts for counts in self.answers.values() if len(set(counts)) > 1], [])
         self.assertEqual(sorted(counts[0] for counts in self.answers.values()), list(range(1, total + 1)))
         query = "pragma integrity_check; pragma journal_mode; select count from visits"
-        script = f"import sqlite3; c = sqlite3.connect('visits.db'); [print(*c.execute(q).fetchone()) for q in '{query}'.split(';')]"
-        self.assertEqual(self.shell(f'python3 -c "{script}"').split(), ["ok", journal_mode, str(total)])
+        self.assertEqual(self.shell(f"sqlite3 visits.db '{query}'").split(), ["ok", journal_mode, str(total)])
         for fault in "error", "crash", "kill-before-commit", "kill-after-commit":
             self.assertGreater(self.outcomes[fault], 0, fault)
 

@@ -17,11 +17,12 @@ class Sandbox(Case):
             def outcome(*call):
                 return errno.errorcode[ctypes.get_errno()] if libc.syscall(*call) < 0 else "allowed"
             calls = dict(prctl=[157, 3], ptrace=[101, 0], seccomp=[317, 9], unshare=[272, 0])
+            places = "/", "/mnt", "/opt", "/tmp", "/usr", "/var/task"
             result = dict(
                 user=os.getuid(),
                 calls=list({outcome(*call) for call in calls.values()}),
                 devices=[name for name in ("shm", "fuse", "null") if os.path.exists("/dev/" + name)],
-                writable=[p for p in ("/", "/mnt", "/opt", "/tmp", "/usr", "/var/task") if not os.statvfs(p).f_flag & 1],
+                writable=[place for place in places if not os.statvfs(place).f_flag & os.ST_RDONLY],
                 descriptors=resource.getrlimit(resource.RLIMIT_NOFILE),
             )
             """
@@ -137,7 +138,7 @@ class Settings(Case):
     def test_three_variables_reach_a_backend_with_tls_and_tokens(self):
         folder = self.folder()
         store, key, certificate = folder / "store", folder / "key.pem", folder / "certificate.pem"
-        issue = "openssl req -x509 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256 -subj /CN=test".split()
+        issue = ["openssl", "req", "-x509", "-nodes", "-newkey", "rsa:2048", "-subj", "/CN=test"]
         extensions = ["-addext", "subjectAltName=IP:127.0.0.1", "-addext", "basicConstraints=CA:FALSE"]
         subprocess.run([*issue, *extensions, "-keyout", key, "-out", certificate], capture_output=True, check=True)
         url = self.backend("--tls-cert", str(certificate), "--tls-key", str(key), store=store).replace("http", "https")
