@@ -52,6 +52,7 @@ class Function:
         self.root, self.tmp, self.log_path = (Path(self.scratch.name, name) for name in ("root", "tmp", "log"))
         self.root.mkdir()
         self.tmp.mkdir()
+        self.log_path.touch()
         if deployment.is_sandboxed:
             os.chown(self.tmp, SANDBOX_USER, SANDBOX_USER)
         self.shows_log = shows_log
