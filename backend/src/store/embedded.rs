@@ -10,6 +10,7 @@ mod journal;
 mod keys;
 mod packs;
 mod removal;
+mod runway;
 mod space;
 mod watermark;
 
@@ -30,6 +31,7 @@ use directory::Directory;
 use hot_rows::HotRows;
 use index::Index;
 use packs::Packs;
+use runway::Runway;
 use space::Space;
 use watermark::Watermark;
 
@@ -49,6 +51,7 @@ struct Writer {
     /// How many batches the index has taken, over all volumes.
     batches: u64,
     watermark: Watermark,
+    runway: Runway,
     /// Why nothing may be written any more.
     stopped: Option<String>,
 }
@@ -70,7 +73,12 @@ impl EmbeddedStore {
         let index = Index::open(&data, acknowledged)?;
         let [batches] = index.numbers("batch count", keys::BATCHES)?.unwrap_or_default();
         journal::check_count(batches, acknowledged)?;
-        let writer = Mutex::new(Writer { batches, watermark, stopped: None });
+        let writer = Mutex::new(Writer {
+            batches,
+            watermark,
+            runway: Runway::new(index::folder(&data)),
+            stopped: None,
+        });
         let closing = Closing::new(directory);
         let store = EmbeddedStore {
             index,
@@ -110,6 +118,7 @@ impl EmbeddedStore {
     fn write_durably(&self, writer: &mut Writer, mut batch: OwnedWriteBatch) -> StoreResult<()> {
         writer.batches += 1;
         batch.insert(&self.index.facts, keys::BATCHES, encode_numbers([writer.batches]));
+        writer.runway.extend();
         // Set beforehand so that a panic stops the store too.
         writer.stopped = Some("a write was interrupted".into());
         if let Err(cause) = self.index.commit(batch) {

@@ -60,11 +60,14 @@ impl Consumer {
     fn until_done(&mut self) -> Result<Status, Failure> {
         let mut lost_at = None;
         loop {
-            match self.next_message() {
+            let contacts = self.claims.contacts;
+            let result = self.next_message();
+            lost_at = lost_at.filter(|_| self.claims.contacts == contacts);
+            match result {
                 Ok(Some(status)) => return Ok(status),
                 Ok(None) => lost_at = None,
                 // Whatever became of the message, the inbox will tell.
-                Err(failure) if failure.is_passing && self.claims.has_reached_backend() => {
+                Err(failure) if failure.is_passing && self.claims.contacts > 0 => {
                     if lost_at.is_none() {
                         say(format_args!("{failure}; trying again"));
                     }

@@ -163,7 +163,13 @@ fn a_consumer_waits_without_asking_and_outlives_its_backend(store: Store) {
     let begins = site.json("stats")["begins"].clone();
     std::thread::sleep(std::time::Duration::from_millis(500));
     assert_eq!(site.json("stats")["begins"], begins);
-    site.restart();
+    // Each outage is a new one, with a patience of its own.
+    for outages in 1..=2 {
+        site.servers.iter().for_each(|server| server.signal(Signal::SIGKILL));
+        wait_until("it notices", || waiting.stderr().matches("trying again").count() >= outages);
+        site.restart();
+        std::thread::sleep(std::time::Duration::from_secs(1));
+    }
     site.commits("echo 2 > inbox/2");
     wait_until("the second is handled", || waiting.stdout() == "1\n2\n");
     waiting.signal(Signal::SIGTERM);

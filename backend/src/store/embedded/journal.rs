@@ -48,6 +48,10 @@ impl Journals {
         self.folder.join(format!("{number}.jnl"))
     }
 
+    pub fn newest(&self) -> PathBuf {
+        self.path(self.numbers.last().copied().unwrap_or_default())
+    }
+
     /// Refuses journals that have lost a batch, and leaves them as they are. Otherwise it cuts off
     /// an unfinished write, and makes durable all that the last backend may have left unsynced.
     pub fn check(&self, data: &Path, acknowledged: u64) -> StoreResult<()> {

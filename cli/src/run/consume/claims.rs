@@ -22,7 +22,9 @@ pub struct Claims {
     request: ClaimMessageRequest,
     /// What to renew, while there is a claim.
     renewal: watch::Sender<Option<RenewLeaseRequest>>,
-    has_reached_backend: bool,
+    /// How often a backend has answered after a failure, or for the first time.
+    pub contacts: u64,
+    is_in_contact: bool,
 }
 
 impl Claims {
@@ -52,28 +54,25 @@ impl Claims {
                 }
             }
         });
-        Ok(Claims { remote, request, renewal, has_reached_backend: false })
+        Ok(Claims { remote, request, renewal, contacts: 0, is_in_contact: false })
     }
 
     pub fn lease(&self) -> u64 {
         self.request.lease
     }
 
-    pub fn has_reached_backend(&self) -> bool {
-        self.has_reached_backend
-    }
-
     /// Gives up the last claim and waits for the next. Nothing: the inbox is empty, as was asked.
     pub fn next(&mut self) -> Result<Option<Vec<u8>>, Failure> {
         self.renewal.send_replace(None);
-        if !self.has_reached_backend {
-            // It does not wait, so a backend that is not there at all can be told from one that left.
+        if !std::mem::take(&mut self.is_in_contact) {
+            // It does not wait, so a backend that is there can be told from one that is not.
             let request = ClaimMessageRequest { release_only: true, ..self.request.clone() };
             self.remote.ask(async |control| control.claim_message(request.clone()).await)?;
-            self.has_reached_backend = true;
+            self.contacts += 1;
         }
         let reply =
             self.remote.ask(async |control| control.claim_message(self.request.clone()).await)?;
+        self.is_in_contact = true;
         if reply.name.is_empty() {
             return Ok(None);
         }
