@@ -107,14 +107,15 @@ fn trade(
     is_mixed: bool,
 ) -> Result<Row> {
     let Options { load, havoc, .. } = options;
+    let has_faults = havoc.is_wanted();
     havoc.prepare(cluster)?;
     let launcher = cluster.launcher(name);
     launcher.ask::<()>(&crate::Job::Bank(Job::Found(storage)))?;
 
     let tellers = load.shares(options.instances).map(|share| {
         let uses_transactions = share.is_isolated && !(is_mixed && share.instance % 2 == 1);
-        let tasks = if havoc.is_wanted() { u32::MAX } else { options.transactions };
-        let teller = Teller { share, storage, tasks, uses_transactions, is_mixed };
+        let tasks = if has_faults { u32::MAX } else { options.transactions };
+        let teller = Teller { share, storage, tasks, uses_transactions, is_mixed, has_faults };
         launcher
             .with(&["--autocommit", "--cache-policy", load.policy(share.instance / 2)])
             .command(&crate::Job::Bank(Job::Work(teller)))

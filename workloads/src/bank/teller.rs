@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{Ledger, Storage, Transfer, check_total};
-use crate::control::Control;
+use crate::control::{self, Control};
 use crate::load::Share;
 use crate::{Result, fleet, sqlite};
 
@@ -26,6 +26,7 @@ pub struct Teller {
     pub uses_transactions: bool,
     /// Whether some instances take real locks.
     pub is_mixed: bool,
+    pub has_faults: bool,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -95,7 +96,11 @@ impl Teller {
         task: Task,
         aborts: bool,
     ) -> Result<bool> {
-        control.send("begin").map_err(|error| format!("begin: {error}"))?;
+        if let Err(error) = control.send("begin") {
+            // A begin that waits long for its turn can see each backend killed under it.
+            let is_excused = self.has_faults && control::reason()?.contains("cannot reach");
+            return if is_excused { Ok(false) } else { Err(format!("begin: {error}").into()) };
+        }
         let result = self.perform(ledger, task);
         let is_valid =
             control.expect(if aborts || result.is_err() { "abort" } else { "commit" })?;
