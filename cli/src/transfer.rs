@@ -23,8 +23,10 @@ use std::{fs, mem};
 
 use clap::ValueEnum;
 use faasfs_local_server::CachePolicy;
+use faasfs_proto::wire::VolumeRequest;
 
-use crate::args::{InstanceFlags, InstanceOptions, RunOptions};
+use crate::args::{InstanceFlags, InstanceOptions, RunOptions, VolumeOptions};
+use crate::remote::Remote;
 use crate::status::{Context, Failure, Status};
 use crate::{exec, library, run};
 use destination::Destination;
@@ -113,6 +115,7 @@ fn export(
     tar: bool,
 ) -> Result<Status, Failure> {
     let destination = Destination::choose(named, tar, &instance.mount)?;
+    require_existing(&instance.volume)?;
     // Reads are then of the newest version, and cannot turn out to be invalid afterwards.
     instance.cache_policy = CachePolicy::Lazy;
     instance.read_only = true;
@@ -128,6 +131,13 @@ fn export(
         destination.discard();
     }
     result
+}
+
+/// A run would create it, and a typing error would give an empty backup.
+fn require_existing(volume: &VolumeOptions) -> Result<(), Failure> {
+    let request = VolumeRequest { volume: volume.name.clone() };
+    let mut remote = Remote::to_existing(volume)?;
+    remote.ask(async |control| control.list_snapshots(request.clone()).await).map(drop)
 }
 
 /// The worker gets a mount path of its own, so that the user's hides nothing of the host from it.

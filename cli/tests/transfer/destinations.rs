@@ -1,8 +1,10 @@
 //! An export overwrites nothing, and one that fails leaves nothing that looks complete.
 
+use std::fs::File;
+use std::io::{self, Write};
 use std::net::TcpStream;
 use std::os::unix::net::UnixListener;
-use std::{fs, io, thread};
+use std::thread;
 
 use crate::sandbox::{Drive, Sandbox, Server};
 
@@ -30,14 +32,18 @@ fn a_name_that_is_taken_meanwhile_is_not_overwritten() {
     // It accepts the export's connection, which shows that DEST has been found free.
     let relay = UnixListener::bind(sandbox.root.join("relay")).unwrap();
     let server = Server::start(&sandbox);
-    let export = sandbox.faasfs(&["export", "--backend", "unix:../relay", "a.tar"]).start();
-    let (mut client, _) = relay.accept().unwrap();
-    fs::write(sandbox.work.join("a.tar"), "mine\n").unwrap();
-    let mut backend = TcpStream::connect(server.url.trim_start_matches("http://")).unwrap();
-    let (mut from, mut to) = (backend.try_clone().unwrap(), client.try_clone().unwrap());
-    thread::spawn(move || io::copy(&mut from, &mut to));
-    thread::spawn(move || io::copy(&mut client, &mut backend));
-    export.fails(125, "File exists");
+    sandbox.run("touch $M/f").succeeds();
+    let (taken, url) = (sandbox.work.join("a.tar"), server.url.clone());
+    thread::spawn(move || {
+        for mut client in relay.incoming().flatten() {
+            let _ = File::create_new(&taken).and_then(|mut file| file.write_all(b"mine\n"));
+            let mut backend = TcpStream::connect(url.trim_start_matches("http://")).unwrap();
+            let (mut from, mut to) = (backend.try_clone().unwrap(), client.try_clone().unwrap());
+            thread::spawn(move || io::copy(&mut from, &mut to));
+            thread::spawn(move || io::copy(&mut client, &mut backend));
+        }
+    });
+    sandbox.faasfs(&["export", "--backend", "unix:../relay", "a.tar"]).fails(125, "File exists");
     assert_eq!(sandbox.shell("cat *").succeeds(), "mine\n");
 }
 
@@ -99,4 +105,13 @@ fn a_terminal_shows_progress_and_gets_no_archive() {
         let shown = sandbox.shell(&script).fails(status, "");
         assert!(shown.contains(expected), "{shown:?}");
     }
+}
+
+#[test]
+fn a_misspelt_store_or_volume_is_no_empty_backup() {
+    let sandbox = Sandbox::new();
+    sandbox.run("touch $M/f").succeeds();
+    sandbox.faasfs(&["export", "--volume", "typo", "a.tar"]).fails(125, "no volume \"typo\"");
+    sandbox.faasfs(&["export", "--store", "typo", "a.tar"]).fails(125, "there is no store");
+    assert_eq!(sandbox.shell("ls").succeeds(), "");
 }

@@ -3,8 +3,25 @@
 use crate::sandbox::{Drive, Sandbox};
 use crate::trees::{Description, assert_same, describe, plant};
 
-fn planted() -> (Sandbox, Description) {
-    let sandbox = Sandbox::new();
+/// Without root, a sandbox cannot delete what its read-only folders hold.
+struct Unsealing(Sandbox);
+
+impl std::ops::Deref for Unsealing {
+    type Target = Sandbox;
+
+    fn deref(&self) -> &Sandbox {
+        &self.0
+    }
+}
+
+impl Drop for Unsealing {
+    fn drop(&mut self) {
+        let _ = self.shell("chmod -R u+w .").status();
+    }
+}
+
+fn planted() -> (Unsealing, Description) {
+    let sandbox = Unsealing(Sandbox::new());
     plant(&sandbox.work.join("tree"));
     let description = describe(&sandbox.work.join("tree"));
     (sandbox, description)

@@ -1,4 +1,4 @@
-//! An import is one transaction, an export one snapshot, and neither holds the data.
+//! An import is one transaction, an export one snapshot.
 
 use std::fs;
 
