@@ -9,8 +9,10 @@ use nix::sys::statvfs::statvfs;
 
 use crate::store::{Group, StoreError, StoreResult};
 
+/// Enough to save every memtable.
+const MIN_RESERVE_BYTES: u64 = 64 << 20;
 const MAX_RESERVE_BYTES: u64 = 256 << 20;
-/// A small disk keeps one part in this many.
+/// Between those, a disk keeps one part in this many.
 const RESERVE_SHARE: u64 = 16;
 /// What a row takes besides its value, at most.
 const ROW_BYTES: usize = 320;
@@ -46,7 +48,8 @@ impl Space {
         };
         let [total, free] = [disk.blocks(), disk.blocks_available()]
             .map(|blocks| blocks.saturating_mul(disk.fragment_size()));
-        let reserve = (total / RESERVE_SHARE).min(MAX_RESERVE_BYTES);
+        let reserve =
+            (total / RESERVE_SHARE).clamp(MIN_RESERVE_BYTES, MAX_RESERVE_BYTES).min(total / 2);
         if free < bytes as u64 + if has_data { reserve } else { reserve / 2 } {
             return Err(StoreError::Full(format!(
                 "the disk of {:?} has {} MiB free, and {} MiB are kept in reserve",
