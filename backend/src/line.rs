@@ -15,7 +15,7 @@ use crate::committer::{Job, submit, task};
 use crate::error::CallResult;
 use crate::limits::{MAX_PRIORITY_WAIT, MAX_SHARED_PRIORITY_INODES};
 use crate::locks::Locks;
-use crate::log::Change;
+
 use crate::volume::Volume;
 
 /// How often those who wait look again.
@@ -58,23 +58,20 @@ impl Fronts {
     }
 }
 
-/// Whether a commit must wait for a place with a ticket up to `through`.
+/// Whether a change of `inodes`, or a first lock on one, must wait for a ticket up to `through`.
 pub fn holds_up(
     line: &[Place],
     through: u64,
-    changes: &[Change],
+    inodes: impl Iterator<Item = u64> + Clone,
     lease: u64,
     locks: &Locks,
 ) -> bool {
     line.iter().take_while(|place| place.ticket <= through).any(|place| {
-        let inodes = &place.priority.inodes;
+        let wanted = &place.priority.inodes;
         // Holding up a lease that is in its way would only keep it there.
         let spares = lease != 0
-            && (lease == place.lease || inodes.iter().any(|&ino| locks.holds(lease, ino)));
-        let meets = |change: &Change| {
-            !change.is_of_directory_times() && inodes.binary_search(&change.ino).is_ok()
-        };
-        !spares && changes.iter().any(meets)
+            && (lease == place.lease || wanted.iter().any(|&ino| locks.holds(lease, ino)));
+        !spares && inodes.clone().any(|ino| wanted.binary_search(&ino).is_ok())
     })
 }
 
@@ -98,14 +95,22 @@ pub async fn wait_for_front(
         Ok(())
     })
     .await?;
+    let mut at_front_since = None;
     while started.elapsed() < MAX_PRIORITY_WAIT {
         let line = &volume.tip().state.line;
-        if line
-            .iter()
-            .position(|place| place.priority.id == id)
-            .is_none_or(|index| is_at_front(line, index))
-        {
-            break;
+        let Some(index) = line.iter().position(|place| place.priority.id == id) else { break };
+        if is_at_front(line, index) {
+            // Real locks would make it conflict, and may have part of its time to go.
+            let Priority { inodes, duration_ms, .. } = &line[index].priority;
+            let is_locked = |locks: &mut Locks| {
+                inodes.iter().any(|&ino| locks.is_locked_by_another(ino, lease))
+            };
+            let waited = at_front_since.get_or_insert_with(Instant::now).elapsed();
+            if !volume.committer.with_locks(is_locked)
+                || waited.as_millis() > (duration_ms / 2).into()
+            {
+                break;
+            }
         }
         sleep(PAUSE).await;
         // Any round removes those ahead that are overdue.

@@ -37,6 +37,8 @@ pub struct LockRequest {
     pub is_test: bool,
     duration: Duration,
     sequence: u64,
+    /// In a shared store's line, it waits only for the priorities up to this one.
+    pub waits_through: Option<u64>,
 }
 
 /// Claims on an inbox's messages are locks on this number, which no inode has.
@@ -73,7 +75,16 @@ impl TryFrom<SetLocksRequest> for LockRequest {
         let mut wanted = LockSet::default();
         wanted.add(&file)?;
         let duration = Duration::from_millis(duration_ms.into());
-        Ok(LockRequest { lease, ino: file.ino, wanted, is_held, is_test: test, duration, sequence })
+        Ok(LockRequest {
+            lease,
+            ino: file.ino,
+            wanted,
+            is_held,
+            is_test: test,
+            duration,
+            sequence,
+            waits_through: None,
+        })
     }
 }
 

@@ -17,7 +17,7 @@ use tokio::runtime::Runtime;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinHandle;
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::{Response, Status};
+use tonic::{Code, Response, Status};
 
 use crate::connection::{Connection, connect, failure, is_definite_refusal, unreachable};
 use crate::dial::{Dial, Socket};
@@ -34,6 +34,8 @@ const BRIEF_PATIENCE: Duration = Duration::from_secs(1);
 const RECONNECT_PAUSE: Duration = Duration::from_millis(50);
 /// How often a commit that is known not to have arrived is sent.
 const COMMIT_TRIES: usize = 3;
+/// However long it takes, a read goes round a list of backends about this many times.
+const TRIES_FOR_EACH: usize = 3;
 /// A request passes through this many tasks and pauses, at most, on its way to the socket.
 const TURNS_TO_SEND: usize = 12;
 
@@ -138,7 +140,10 @@ impl Client {
             failures += 1;
             match first_failure {
                 None => first_failure = Some(Instant::now()),
-                Some(since) if since.elapsed() > patience && failures >= self.backend.choices() => {
+                Some(since)
+                    if since.elapsed() > patience
+                        && failures > TRIES_FOR_EACH * (self.backend.choices() - 1) =>
+                {
                     return Err(error);
                 }
                 Some(_) => std::thread::sleep(RECONNECT_PAUSE),
@@ -151,9 +156,12 @@ impl Client {
         &mut self,
         call: impl AsyncFnOnce(&mut Stub) -> Result<Response<T>, Status>,
     ) -> Result<T, Error> {
+        // The backend may be frozen. If there is another, the next call should go there.
+        let code =
+            if self.backend.choices() > 1 { Code::Unavailable } else { Code::DeadlineExceeded };
         self.try_once(Interrupt::Never, async |stub: &mut Stub| {
             let reply = tokio::time::timeout(BRIEF_PATIENCE, call(stub)).await;
-            reply.unwrap_or_else(|_| Err(Status::deadline_exceeded("it did not answer in time")))
+            reply.unwrap_or_else(|_| Err(Status::new(code, "it did not answer in time")))
         })
     }
 

@@ -20,15 +20,25 @@ const DEFAULT_CASES: u64 = 1500;
 struct Generator {
     random: Rng,
     next_ino: u64,
+    /// What exists, by whether it is a directory.
+    live: [Vec<u64>; 2],
 }
 
 impl Generator {
-    /// Mostly one that may exist.
-    fn ino(&mut self) -> u64 {
-        match self.random.u8(..20) {
-            0 => self.number(),
-            1..=5 => ROOT,
-            _ => self.next_ino - self.random.u64(..12),
+    /// Mostly one that exists, and mostly of the kind that is wanted.
+    fn ino(&mut self, is_directory: bool) -> u64 {
+        let live = &self.live[usize::from(is_directory != (self.random.u8(..20) == 0))];
+        match self.random.choice(live).copied() {
+            Some(ino) if self.random.u8(..20) != 0 => ino,
+            _ => self.number(),
+        }
+    }
+
+    fn note(&mut self, changes: &[log::Change]) {
+        for change in changes {
+            let live = &mut self.live[usize::from(change.is_directory)];
+            live.retain(|ino| !(change.deleted && *ino == change.ino));
+            live.extend(change.created.then_some(change.ino));
         }
     }
 
@@ -51,9 +61,10 @@ impl Generator {
     }
 
     fn mutations(&mut self) -> Vec<Mutation> {
-        let (ino, data) = (self.ino(), vec![7; self.random.usize(..200)].into());
-        let change = match self.random.u8(..12) {
-            kind @ 0..=3 => {
+        let kind = self.random.u8(..12);
+        let (ino, data) = (self.ino(kind <= 5), vec![7; self.random.usize(..200)].into());
+        let change = match kind {
+            0..=3 => {
                 self.next_ino += 1;
                 let mode =
                     [0o100644, 0o100644, 0o40755, self.random.u32(..0o200000)][usize::from(kind)];
@@ -61,13 +72,17 @@ impl Generator {
                     mode,
                     size: self.number(),
                     nlink: 7,
-                    first_parent: self.ino(),
+                    first_parent: self.ino(true),
                     ..Inode::default()
                 };
                 let create = Mutation { ino: self.next_ino, change: Some(Change::Create(inode)) };
                 return vec![create, bind(ino, self.name(), self.next_ino)];
             }
-            4 => return vec![bind(ino, self.name(), self.ino())],
+            4 => {
+                let is_directory = self.random.bool();
+                let (from, target) = (self.ino(true), self.ino(is_directory));
+                return vec![bind(ino, self.name(), target), bind(from, self.name(), 0)];
+            }
             5 => return vec![bind(ino, self.name(), 0)],
             6 => Change::Write(Extent { offset: self.number(), data }),
             7 => Change::Append(data),
@@ -86,7 +101,7 @@ impl Generator {
     fn bytes(&mut self) -> Vec<u8> {
         let mutations = (0..self.random.usize(1..4)).flat_map(|_| self.mutations()).collect();
         let observed = Observed {
-            ino: self.ino(),
+            ino: self.ino(true),
             names: vec![self.name().into()],
             ranges: vec![self.range()],
             ..Default::default()
@@ -110,11 +125,12 @@ fn whatever_is_sent_is_refused_or_leaves_a_sound_tree() {
     let cases =
         std::env::var("FAASFS_FUZZ_CASES").map_or(DEFAULT_CASES, |cases| cases.parse().unwrap());
     for seed in 0..SEEDS {
-        let (fixture, mut generator) =
-            (Fixture::new(), Generator { random: Rng::with_seed(seed), next_ino: A + 12 });
+        let (fixture, mut generator) = (
+            Fixture::new(),
+            Generator { random: Rng::with_seed(seed), next_ino: A, live: [vec![], vec![ROOT]] },
+        );
         let (volume, mut refused) = (&fixture.volume, 0);
         for case in 0..cases {
-            let first_ino = generator.next_ino;
             let Ok(part) = CommitPart::decode(&generator.bytes()[..]) else { continue };
             let header =
                 CommitHeader { id: random::<16>().unwrap().to_vec().into(), ..Default::default() };
@@ -127,6 +143,7 @@ fn whatever_is_sent_is_refused_or_leaves_a_sound_tree() {
             match verdict {
                 Ok(Decision::Made(version, _)) => {
                     let (_, changes) = log::read(&*volume.store, volume.id, version, true).unwrap();
+                    generator.note(&changes);
                     let described =
                         describe::changes(volume.view(before), volume.view(version), &changes)
                             .unwrap();
@@ -139,7 +156,7 @@ fn whatever_is_sent_is_refused_or_leaves_a_sound_tree() {
                     Rejection::Conflict(_)
                     | Rejection::Error(CallError::Invalid(_) | CallError::TooLarge(_)),
                 ) => {
-                    (refused, generator.next_ino) = (refused + 1, first_ino);
+                    refused += 1;
                 }
                 other => panic!("seed {seed}, case {case}: {other:?}"),
             }

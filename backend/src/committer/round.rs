@@ -176,6 +176,18 @@ impl<'a> Round<'a> {
                 lease_lost: !self.renew(*lease),
             })),
             Job::SetLocks(request) => {
+                let through = *request.waits_through.get_or_insert(self.state.last_ticket);
+                if let Some((locks, _)) = self.locks.as_ref().filter(|_| request.can_wait())
+                    && line::holds_up(
+                        &self.state.line,
+                        through,
+                        [request.ino].into_iter(),
+                        request.lease,
+                        locks,
+                    )
+                {
+                    return Ok(Decision::HeldUp);
+                }
                 let reply =
                     self.with_locks(|locks| locks.set(request.clone(), false, Instant::now()))?;
                 self.renew(request.lease);
@@ -290,8 +302,10 @@ impl<'a> Round<'a> {
         let line = &self.state.line;
         // Waiting only for those that were there first, it cannot starve.
         let through = *commit.waits_through.get_or_insert(self.state.last_ticket);
+        let changed = recent.changes.iter().filter(|change| !change.is_of_directory_times());
         let has_place = line.iter().any(|place| place.priority.id == priority);
-        (!has_place && line::holds_up(line, through, &recent.changes, lease, locks))
-            .then_some(Decision::HeldUp)
+        (!has_place
+            && line::holds_up(line, through, changed.map(|change| change.ino), lease, locks))
+        .then_some(Decision::HeldUp)
     }
 }

@@ -125,7 +125,8 @@ fn a_wrong_sequence_number_in_the_journal_is_refused() {
     let path = rig.sandbox.store.join("data/index/0.jnl");
     let intact = fs::read(&path).unwrap();
     let starts = (0..intact.len()).filter(|&at| at == 0 || intact[..at].ends_with(b"FJL\x03"));
-    let starts: Vec<usize> = starts.collect();
+    // Zeros follow the last batch.
+    let starts: Vec<usize> = starts.filter(|&at| intact[at] != 0).collect();
     assert!(starts.len() > 3);
     for at in starts.into_iter().map(|start| start + 5) {
         for sequence in [1, u64::MAX] {
