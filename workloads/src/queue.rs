@@ -55,25 +55,30 @@ pub fn run(setup: &Setup, figures: &mut Figures) -> Result<()> {
     ));
 
     let _progress = report::ProgressLine;
-    let on_new_store = |work: &mut dyn FnMut(&Launcher) -> Result<()>| {
+    let start = || -> Result<_> {
         let cluster = Cluster::start(&(setup.testbed)()?)?;
-        work(&cluster.launcher("queue"))
+        Ok((cluster.launcher("queue"), cluster))
     };
-    on_new_store(&mut |launcher| {
-        for latency in latencies(launcher, samples)? {
-            figures.record(LATENCY, NANOSECONDS, FAASFS, latency);
-        }
-        Ok(())
-    })?;
-    for (row, (messages, timed)) in rows.iter().zip(drains) {
-        on_new_store(&mut |launcher| {
-            let (start, each) = drain(launcher, messages, timed)?;
-            let share = (start.as_nanos() as f64 - each) / f64::from(messages);
-            figures.record(row, NANOSECONDS, FAASFS, each + share);
-            let first = format!("queue: a new consumer's first message of {messages}");
-            figures.record(&first, NANOSECONDS, FAASFS, start.as_nanos() as f64);
-            Ok(())
-        })?;
+    let (launcher, cluster) = start()?;
+    for latency in latencies(&launcher, samples)? {
+        figures.record(LATENCY, NANOSECONDS, FAASFS, latency);
+    }
+    drop(cluster);
+
+    // A small inbox just before the large one and another just after, as the machine's speed drifts.
+    let turns = [0, 1, 0].map(|turn| (&rows[turn], drains[turn]));
+    let mut stores = Vec::new();
+    for (_, (messages, _)) in turns {
+        let (launcher, cluster) = start()?;
+        fill(&launcher, messages)?;
+        stores.push((launcher, cluster));
+    }
+    for ((row, (messages, timed)), (launcher, _cluster)) in turns.into_iter().zip(stores) {
+        let (start, each) = drain(&launcher, messages, timed)?;
+        let share = (start.as_nanos() as f64 - each) / f64::from(messages);
+        figures.record(row, NANOSECONDS, FAASFS, each + share);
+        let first = format!("queue: a new consumer's first message of {messages}");
+        figures.record(&first, NANOSECONDS, FAASFS, start.as_nanos() as f64);
     }
     Ok(())
 }
@@ -95,13 +100,17 @@ fn latencies(launcher: &Launcher, samples: u32) -> Result<Vec<f64>> {
     Ok(latencies.split_off(WARM_UP_MESSAGES as usize))
 }
 
-/// Returns the time until the first message was done, and the nanoseconds for each one after it.
-fn drain(launcher: &Launcher, messages: u32, timed: u32) -> Result<(Duration, f64)> {
+fn fill(launcher: &Launcher, messages: u32) -> Result<()> {
     for first in (0..messages).step_by(MESSAGES_PER_COMMIT as usize) {
         report::show(&format!("queue: {first} of {messages} sent"));
         let batch = first..messages.min(first + MESSAGES_PER_COMMIT);
         launcher.ask::<()>(&crate::Job::Queue(Job::Fill(batch)))?;
     }
+    Ok(())
+}
+
+/// Returns the time until the first message was done, and the nanoseconds for each one after it.
+fn drain(launcher: &Launcher, messages: u32, timed: u32) -> Result<(Duration, f64)> {
     let started = Instant::now();
     let mut consumer = Follower::start(launcher.consumer(INBOX).arg("cat"))?;
     let (mut first, mut last) = (None, started);
