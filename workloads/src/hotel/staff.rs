@@ -13,8 +13,6 @@ use crate::cluster::Launcher;
 use crate::process::Group;
 use crate::scenario::records;
 
-/// A consumer that is this young may not have reached a backend yet, and then does not wait for one.
-const START_TIME: Duration = Duration::from_secs(5);
 const CHECK_INTERVAL: Duration = Duration::from_millis(200);
 
 pub struct Staff {
@@ -27,16 +25,21 @@ struct Consumer {
     inbox: Inbox,
     command: Command,
     group: Group,
-    started: Instant,
-    started_into_outage: bool,
+    has_met_outage: bool,
 }
 
 impl Consumer {
     fn restart(&mut self) -> Result<()> {
         self.group.kill();
         self.group = Group::start(&mut self.command)?.0;
-        (self.started, self.started_into_outage) = (Instant::now(), false);
+        self.has_met_outage = false;
         Ok(())
+    }
+
+    /// One that has never reached a backend does not wait for one.
+    fn started_into_outage(&self) -> Result<bool> {
+        let log = self.group.log()?;
+        Ok(self.has_met_outage && log.contains("cannot reach") && !log.contains("trying again"))
     }
 }
 
@@ -48,8 +51,8 @@ impl Staff {
             let order = format!("--ordered={}", matches!(inbox, Inbox::User(_)));
             let mut command = launcher.with(&["--cache-size=16M", &order]).consumer(&inbox.path());
             command.arg(env::current_exe()?).args(&handler);
-            let (group, started) = (Group::start(&mut command)?.0, Instant::now());
-            Ok(Consumer { inbox, command, group, started, started_into_outage: false })
+            let group = Group::start(&mut command)?.0;
+            Ok(Consumer { inbox, command, group, has_met_outage: false })
         };
         let consumers = town.consumers().map(start).collect::<Result<_>>()?;
         Ok(Staff { consumers, tally, checked: Instant::now() })
@@ -66,7 +69,7 @@ impl Staff {
 
     pub fn expect_outage(&mut self) {
         for consumer in &mut self.consumers {
-            consumer.started_into_outage |= consumer.started.elapsed() < START_TIME;
+            consumer.has_met_outage = true;
         }
     }
 
@@ -79,7 +82,7 @@ impl Staff {
         for consumer in &mut self.consumers {
             match consumer.group.status()? {
                 None => (),
-                Some(_) if consumer.started_into_outage => consumer.restart()?,
+                Some(_) if consumer.started_into_outage()? => consumer.restart()?,
                 Some(status) => {
                     let (inbox, log) = (consumer.inbox.path(), consumer.group.log()?);
                     return Err(format!("the consumer of {inbox} ended ({status}):\n{log}").into());
