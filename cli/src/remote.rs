@@ -1,7 +1,7 @@
 //! Calls to a backend from commands that are not instances.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use faasfs_local_server::{Connection, Dial, Error, Socket, connect, failure};
 use faasfs_proto::limits::MAX_MESSAGE_BYTES;
@@ -16,8 +16,16 @@ use crate::store;
 
 const PING_INTERVAL: Duration = Duration::from_secs(2);
 /// How long a command that runs for good waits for a lost backend to come back.
-pub const RECONNECT_PATIENCE: Duration = Duration::from_secs(60);
-pub const RECONNECT_PAUSE: Duration = Duration::from_millis(100);
+const RECONNECT_PATIENCE: Duration = Duration::from_secs(60);
+const SHORTEST_PAUSE: Duration = Duration::from_millis(50);
+const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+
+/// How long to wait before trying a lost backend again, unless it is time to give up. It grows and
+/// is random, so that hundreds of clients leave a backend room to start.
+pub fn reconnect_pause(lost_at: Instant) -> Option<Duration> {
+    let lost_for = lost_at.elapsed();
+    (lost_for <= RECONNECT_PATIENCE).then(|| lost_for.clamp(SHORTEST_PAUSE, LONGEST_PAUSE).mul_f64(0.5 + fastrand::f64()))
+}
 
 pub type Control = ControlClient<Connection>;
 

@@ -13,7 +13,7 @@ use tonic::{Code, Streaming};
 use super::Common;
 use crate::args::{path_in_volume, revision, setting, text};
 use crate::listing::{change_line, change_object, escaped, json, set_text, time};
-use crate::remote::{RECONNECT_PATIENCE, RECONNECT_PAUSE, Remote};
+use crate::remote::{Remote, reconnect_pause};
 use crate::status::{Failure, Status, print, print_more};
 
 #[derive(clap::Args)]
@@ -176,10 +176,7 @@ pub fn watch(flags: WatchFlags, common: Common) -> Result<(), Failure> {
     loop {
         match follow(&mut remote, &mut request, common.json, &mut lost_at) {
             Err(failure) if failure.is_passing && !request.history.is_empty() => {
-                if lost_at.get_or_insert_with(Instant::now).elapsed() > RECONNECT_PATIENCE {
-                    return Err(failure);
-                }
-                sleep(RECONNECT_PAUSE);
+                sleep(reconnect_pause(*lost_at.get_or_insert_with(Instant::now)).ok_or(failure)?);
             }
             result => return result,
         }

@@ -14,7 +14,7 @@ use super::signals::Timeout;
 use super::{Run, start};
 use crate::args::{InboxOptions, RunOptions};
 use crate::listing::escaped;
-use crate::remote::{RECONNECT_PATIENCE, RECONNECT_PAUSE, Remote};
+use crate::remote::{Remote, reconnect_pause};
 use crate::status::{Context, Failure, Status, say};
 use claims::Claims;
 
@@ -71,10 +71,8 @@ impl Consumer {
                     if lost_at.is_none() {
                         say(format_args!("{failure}; trying again"));
                     }
-                    if lost_at.get_or_insert_with(Instant::now).elapsed() > RECONNECT_PATIENCE {
-                        return Err(failure);
-                    }
-                    if let Some(status) = self.pause(RECONNECT_PAUSE)? {
+                    let pause = reconnect_pause(*lost_at.get_or_insert_with(Instant::now)).ok_or(failure)?;
+                    if let Some(status) = self.pause(pause)? {
                         return Ok(status);
                     }
                 }

@@ -168,7 +168,9 @@ fn a_consumer_waits_without_asking_and_outlives_its_backend(store: Store) {
         site.servers.iter().for_each(|server| server.signal(Signal::SIGKILL));
         wait_until("it notices", || waiting.stderr().matches("trying again").count() >= outages);
         site.restart();
-        std::thread::sleep(std::time::Duration::from_secs(1));
+        let sent = format!("touch inbox/{outages}.{outages}");
+        site.commits(&sent);
+        wait_until("it is back", || site.commits("ls inbox").is_empty());
     }
     site.commits("echo 2 > inbox/2");
     wait_until("the second is handled", || waiting.stdout() == "1\n2\n");
