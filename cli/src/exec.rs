@@ -1,6 +1,8 @@
 //! Starting CMD. This process is not under the library, so `faasfs exec` does it from inside the
 //! transaction. There the mount can be seen, and a program out of reach gets its warning.
 
+mod host;
+
 use std::env;
 use std::ffi::{OsStr, OsString};
 use std::io::ErrorKind;
@@ -38,6 +40,17 @@ pub fn marking_failure(
     }
     command.arg("--").arg(program).args(arguments);
     command
+}
+
+/// CMD without the detour, if the kernel will find and start the same program by itself. It gets
+/// no warning, so this is for a program that has been started before.
+pub fn directly(program: &OsStr, arguments: &[OsString], mount: &Path) -> Option<Command> {
+    if hidden_working_directory(mount).is_some() {
+        return None;
+    }
+    let mut command = Command::new(host::binary(program, env::var_os("PATH").as_deref(), mount)?);
+    command.arg0(program).args(arguments);
+    Some(command)
 }
 
 /// The body of `faasfs exec`. It returns only if CMD could not be started.

@@ -68,6 +68,7 @@ fn start(options: RunOptions, input: Input) -> Result<(Run, Instance, Arc<dyn Di
         input,
         delivery: None,
         was_stopped: false,
+        has_started: false,
         output: Output::new(&options),
         guard: Guard::new(&options.instance.mount),
         signals,
@@ -88,6 +89,7 @@ struct Run {
     delivery: Option<Delivery>,
     /// Whether the last attempt was cut short from outside.
     was_stopped: bool,
+    has_started: bool,
 }
 
 enum Verdict {
@@ -220,7 +222,10 @@ impl Run {
         let stdout = self.output.restart().context("cannot hold standard output")?;
         let RunOptions { program, arguments, instance, .. } = &self.options;
         let mark = self.delivery.as_ref().map(|delivery| &*delivery.failure_mark);
-        let mut command = exec::marking_failure(program, arguments, &instance.mount, mark);
+        let mut command = std::mem::replace(&mut self.has_started, true)
+            .then(|| exec::directly(program, arguments, &instance.mount))
+            .flatten()
+            .unwrap_or_else(|| exec::marking_failure(program, arguments, &instance.mount, mark));
         instance::pass_on_volume(&instance.volume, &mut command);
         if let Some(delivery) = &self.delivery {
             command.env("FAASFS_MESSAGE", OsStr::from_bytes(&delivery.name));
