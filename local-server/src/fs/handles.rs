@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use faasfs_ipc::{Base, DescriptionId, FileId, Session, Target};
 use faasfs_proto::{FileKind, Ino};
 use nix::errno::Errno;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Fs;
 use super::listing::Cursor;
@@ -48,6 +48,7 @@ impl Handle {
 #[derive(Default)]
 pub struct Opened {
     users: usize,
+    descriptions: Vec<DescriptionId>,
     /// For a regular file that was opened for I/O.
     pub file: Option<FileId>,
     /// The name that it was last opened by, or moved to from there.
@@ -83,6 +84,8 @@ impl Numbers {
 pub struct Handles {
     pub by_id: FxHashMap<DescriptionId, Handle>,
     pub opened: FxHashMap<Ino, Opened>,
+    /// Those of `by_id` that are SQLite's.
+    pub of_sqlite: FxHashSet<DescriptionId>,
     /// Descriptions on their way through a socket.
     pub in_flight: FxHashMap<u64, DescriptionId>,
     pub last_ticket: u64,
@@ -119,7 +122,7 @@ impl Handles {
     }
 
     pub fn descriptions_of(&self, ino: Ino) -> Vec<DescriptionId> {
-        self.by_id.iter().filter(|(_, handle)| handle.ino == ino).map(|(id, _)| *id).collect()
+        self.opened.get(&ino).map(|opened| opened.descriptions.clone()).unwrap_or_default()
     }
 
     pub fn note_begin(&mut self, session: &Session) {
@@ -201,7 +204,9 @@ impl Fs<'_> {
             .ok_or(Errno::ENFILE)?;
         self.handles.by_id.insert(id, Handle { ino, flags, ..Handle::default() });
         self.handles.new_weight += 1;
-        let mut file = self.handles.retain(ino).file;
+        let opened = self.handles.retain(ino);
+        opened.descriptions.push(id);
+        let mut file = opened.file;
         if does_io && file.is_none() {
             let new =
                 self.handles.file_numbers.take().and_then(FileId::new).ok_or(Errno::ENFILE)?;

@@ -243,6 +243,9 @@ impl Fs<'_> {
 
     /// The file has changed under these locks, so what their holders remember of it is wrong.
     pub(super) fn retire_lock_holders(&mut self, changed: Ino, real_ones_too: bool) {
+        if !self.locks.any_held() {
+            return;
+        }
         let family = self.sqlite_family(changed);
         let holders: Vec<_> =
             family.iter().flat_map(|ino| self.locks.holders(*ino, !real_ones_too)).collect();

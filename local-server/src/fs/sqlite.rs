@@ -16,7 +16,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::Fs;
 use super::caller::Caller;
 use super::conflicts::quoted;
-use super::handles::{Handle, description_of};
+use super::handles::description_of;
 use crate::error::{CallResult, Error};
 use crate::tree::{COUNTER_BYTES, outside_counter};
 
@@ -136,6 +136,7 @@ impl Fs<'_> {
             self.shared.session.description(id).share();
             self.shared.session.description(id).is_sqlite.store(true, Relaxed);
             self.sqlite.counter_readers.remove(&(handle.ino, caller.index));
+            self.handles.of_sqlite.insert(id);
         }
     }
 
@@ -253,8 +254,9 @@ impl Fs<'_> {
             ))
         };
         let own = stem(&ino);
-        let is_database = |handle: &Handle| handle.is_sqlite && stem(&handle.ino) == own;
-        if own.is_none() || !self.handles.by_id.values().any(is_database) {
+        let mut databases =
+            self.handles.of_sqlite.iter().filter_map(|id| self.handles.by_id.get(id));
+        if own.is_none() || !databases.any(|handle| stem(&handle.ino) == own) {
             return vec![ino];
         }
         self.handles.opened.keys().filter(|other| stem(other) == own).copied().collect()

@@ -36,6 +36,10 @@ impl Fs<'_> {
         self.release_description_locks(ino, id);
         if self.release_inode(ino)? {
             self.shared.session.description(id).set_file(None);
+            self.handles.of_sqlite.remove(&id);
+            if let Some(opened) = self.handles.opened.get_mut(&ino) {
+                opened.descriptions.retain(|other| *other != id);
+            }
             let unaware = self
                 .handles
                 .by_id
