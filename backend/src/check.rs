@@ -45,7 +45,8 @@ pub fn check(volume: &Volume, report: Report) -> CallResult<()> {
         steps: 0,
         is_abandoned: false,
     };
-    let stages: [(&str, &dyn Fn(&mut Check) -> StoreResult<()>); 5] = [
+    type Stage<'a> = (&'a str, &'a dyn Fn(&mut Check) -> StoreResult<()>);
+    let stages: [Stage; 5] = [
         ("the tree", &|check| check.tree()),
         ("the count of inodes", &|check| {
             let (stored, reached) =

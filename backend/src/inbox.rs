@@ -25,8 +25,10 @@ use index::Index;
 const CLAIM_RECHECK: Duration = Duration::from_millis(200);
 const UNUSED_INDEX_TIME: Duration = Duration::from_secs(600);
 
+type SharedIndex = Arc<Mutex<Index>>;
+
 #[derive(Default)]
-pub struct Inboxes(Mutex<HashMap<u64, (Arc<Mutex<Index>>, Instant)>>);
+pub struct Inboxes(Mutex<HashMap<u64, (SharedIndex, Instant)>>);
 
 impl Inboxes {
     fn index(&self, inbox: u64) -> Arc<Mutex<Index>> {

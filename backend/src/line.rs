@@ -125,5 +125,5 @@ pub async fn leave(volume: &Arc<Volume>, id: u64) -> CallResult<()> {
         round.state.line.retain(|place| place.priority.id != id);
         Ok(())
     };
-    Ok(task(volume, leave).await?)
+    task(volume, leave).await
 }

@@ -24,7 +24,8 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 /// is random, so that hundreds of clients leave a backend room to start.
 pub fn reconnect_pause(lost_at: Instant) -> Option<Duration> {
     let lost_for = lost_at.elapsed();
-    (lost_for <= RECONNECT_PATIENCE).then(|| lost_for.clamp(SHORTEST_PAUSE, LONGEST_PAUSE).mul_f64(0.5 + fastrand::f64()))
+    (lost_for <= RECONNECT_PATIENCE)
+        .then(|| lost_for.clamp(SHORTEST_PAUSE, LONGEST_PAUSE).mul_f64(0.5 + fastrand::f64()))
 }
 
 pub type Control = ControlClient<Connection>;

@@ -42,7 +42,8 @@ fn problems_after(damage: impl Fn(&Fixture) -> Rows) -> String {
 #[test]
 fn every_fault_is_found_and_named() {
     assert_eq!(problems_after(|_| Rows::new()), "");
-    let edits: [(u64, fn(&mut Inode), &str); 6] = [
+    type Edit = fn(&mut Inode);
+    let edits: [(u64, Edit, &str); 6] = [
         (A, |inode| inode.nlink = 2, "has 1 names, but a link count of 2"),
         (A, |inode| inode.size = 1, "\"/d/a\": it has data past its end"),
         (A, |inode| inode.data_bytes = 1, "not as much as its inode says"),

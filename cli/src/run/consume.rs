@@ -71,7 +71,8 @@ impl Consumer {
                     if lost_at.is_none() {
                         say(format_args!("{failure}; trying again"));
                     }
-                    let pause = reconnect_pause(*lost_at.get_or_insert_with(Instant::now)).ok_or(failure)?;
+                    let pause = reconnect_pause(*lost_at.get_or_insert_with(Instant::now))
+                        .ok_or(failure)?;
                     if let Some(status) = self.pause(pause)? {
                         return Ok(status);
                     }

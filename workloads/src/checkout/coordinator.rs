@@ -153,9 +153,7 @@ impl Coordinator {
             let is_among =
                 |codes: &[i32]| output.status.code().is_some_and(|it| codes.contains(&it));
             let log = String::from_utf8_lossy(&output.stderr);
-            // A backend that dies in the middle of refusing a commit forgets the cause.
-            let was_refused = self.fault.is_some() && log.contains("was aborted");
-            if is_among(expected) || was_refused && expected.contains(&CONFLICT) {
+            if is_among(expected) {
                 return Ok(output);
             } else if self.fault.is_none() || !is_among(&OUTAGE) || started.elapsed() > PATIENCE {
                 return Err(format!("{command:?} failed ({}):\n{log}", output.status).into());
