@@ -16,9 +16,6 @@ use crate::{report, user, vdso};
 /// How often a waiting caller checks that the server still exists.
 const LIVENESS_INTERVAL_NS: u64 = 100_000_000;
 
-/// Under a millisecond on an idle core.
-const MOST_YIELDS: u32 = 1500;
-
 static SPINNER: Spinner = Spinner::new();
 static HAS_REPORTED_DEATH: AtomicBool = AtomicBool::new(false);
 
@@ -29,25 +26,13 @@ pub fn span_of(bytes: &[u8]) -> Span {
     (bytes.as_ptr() as usize, bytes.len())
 }
 
-/// What a caller does before it sleeps.
-enum Futex {
-    Nothing,
-    Spin,
-    /// For calls that wait for the backend. An idle core is slow to wake, so this keeps it awake
-    /// without keeping it from anybody.
-    Yield,
+struct Futex {
+    may_spin: bool,
 }
 
 impl Waiter for Futex {
-    fn spin(&self, mut ready: impl FnMut() -> bool) -> bool {
-        match self {
-            Futex::Nothing => false,
-            Futex::Spin => SPINNER.spin(ready),
-            Futex::Yield => (0..MOST_YIELDS).any(|_| {
-                sys::back_off(0);
-                ready()
-            }),
-        }
+    fn spin(&self, ready: impl FnMut() -> bool) -> bool {
+        self.may_spin && SPINNER.spin(ready)
     }
 
     fn sleep(&self, word: &AtomicU32, expected: u32) {
@@ -60,7 +45,7 @@ impl Waiter for Futex {
 }
 
 pub fn ask_for_sweep(session: &Session) {
-    session.ring.ask_for_attention(&Futex::Nothing);
+    session.ring.ask_for_attention(&Futex { may_spin: false });
 }
 
 /// A claimed slot. Signals are held back until it is dropped.
@@ -161,13 +146,13 @@ impl Member {
             user::copy(address, *from, *len)?;
             address += len;
         }
+        // These wait for the backend, which has more use for the core.
+        let is_slow = matches!(call, Call::Control | Call::Enter | Call::Leave { .. });
         let header = &session.header;
-        let futex = match call {
-            _ if !header.may_spin.load(Relaxed) => Futex::Nothing,
-            _ if !header.cores.are_apart(Side::Caller, vdso::core()) => Futex::Nothing,
-            Call::Enter | Call::Leave { .. } => Futex::Nothing,
-            Call::Control => Futex::Yield,
-            _ => Futex::Spin,
+        let futex = Futex {
+            may_spin: header.may_spin.load(Relaxed)
+                && header.cores.are_apart(Side::Caller, vdso::core())
+                && !is_slow,
         };
         reply.answer = match session.ring.call(slot, &futex, || self.check_server().is_ok()) {
             true => message.answer().unwrap_or(Answer::Failed(EIO.0)),
