@@ -147,6 +147,12 @@ pub fn unreachable(backend: &dyn Dial, mut cause: &(dyn std::error::Error + 'sta
         .map_or_else(|| cause.to_string(), |status| status.message().into())
     {
         cause if cause == "operation timed out" => format!("it did not answer in {SILENCE:?}"),
+        cause if cause == "bytes remaining on stream" => {
+            "its reply was cut short, or it uses TLS and the address needs https://".into()
+        }
+        cause if cause.contains("CaUsedAsEndEntity") => {
+            "its certificate is self-signed, and is not among those of --tls-ca".into()
+        }
         cause => cause,
     };
     Error::Unreachable { backend: backend.describe(), cause }

@@ -13,7 +13,7 @@ use nix::fcntl::{OFlag, open};
 use nix::sys::stat::Mode;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, ServerName};
-use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto};
+use tokio_rustls::rustls::{ClientConfig, crypto};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// What fits in `sockaddr_un`, with the terminating NUL.
@@ -64,18 +64,20 @@ impl Trust {
             Some(pem) => CertificateDer::pem_slice_iter(pem).flatten().collect(),
             None => rustls_native_certs::load_native_certs().certs,
         };
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(certificates);
-        if roots.is_empty() {
-            return Err(io::Error::other(match pem {
+        let provider = cryptography();
+        let trust = faasfs_tls::Trust::new(certificates, Vec::new(), &provider).map_err(|_| {
+            io::Error::other(match pem {
                 Some(_) => "it holds no PEM certificate",
                 None => "this system has no root certificates",
-            }));
-        }
-        let mut config = ClientConfig::builder_with_provider(cryptography())
+            })
+        })?;
+        let algorithms = provider.signature_verification_algorithms;
+        let verifier = faasfs_tls::Verifier { trust: Some(trust), checks_name: true, algorithms };
+        let mut config = ClientConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
             .map_err(io::Error::other)?
-            .with_root_certificates(roots)
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(verifier))
             .with_no_client_auth();
         config.alpn_protocols = vec![b"h2".into()];
         Ok(Trust(config.into()))

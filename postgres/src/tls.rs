@@ -1,10 +1,9 @@
 //! libpq's `sslmode` and certificate files, on rustls.
 
-mod verifier;
-
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use faasfs_tls::{Trust, Verifier};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
@@ -13,7 +12,6 @@ use tokio_postgres::config::SslMode;
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use crate::config::Settings;
-use verifier::{Trust, Verifier};
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 enum Mode {

@@ -24,7 +24,12 @@ fn trimmed(text: &str) -> &str {
 
 pub fn read(path: &Path) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    File::open(path)?.take(MAX_FILE_BYTES).read_to_end(&mut bytes).map(|_| bytes)
+    File::open(path)?.take(MAX_FILE_BYTES).read_to_end(&mut bytes)?;
+    // PowerShell's `>` writes UTF-16. Tokens and PEM are ASCII.
+    if let [0xff, 0xfe, text @ ..] | [0xfe, 0xff, text @ ..] = &bytes[..] {
+        return Ok(text.iter().copied().filter(|byte| *byte != 0).collect());
+    }
+    Ok(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).to_vec())
 }
 
 /// No message repeats the value, which may be a token with a typing error.

@@ -1,4 +1,4 @@
-//! Checks a server's certificate as far as `sslmode` asks. Unlike the web's rules, libpq's accept a
+//! Checks a server's certificate. Unlike the web's rules, those of OpenSSL and libpq accept a
 //! self-signed authority as the server's own certificate, and a host that only the subject names.
 
 use std::sync::Arc;
