@@ -9,7 +9,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use faasfs_proto::wire::conflict::Kind;
 use faasfs_proto::wire::{
-    CommitHeader, Inode, Ownership, RestoreRequest, SetAttributes, Time, XattrSet,
+    CommitHeader, Inode, Ownership, RestoreRequest, Revision, SetAttributes, Time, XattrSet,
 };
 use faasfs_proto::{FileKind, Ino, PERMISSION_BITS, Version};
 
@@ -30,26 +30,41 @@ pub async fn restore(volume: &Arc<Volume>, request: RestoreRequest) -> Verdict {
     if from.is_none() {
         return Err(CallError::Invalid("the restore names no version".into()).into());
     }
-    let version = volume.work(|volume| snapshots::version_of(volume, from)).await?;
-    let path = paths::plain(&path)?;
-    let mut label = [format!("faasfs restore {} /", version.0).as_bytes(), &path].concat();
-    label.truncate(faasfs_proto::limits::MAX_LABEL_BYTES);
-    let header = CommitHeader { id, label: label.into(), ..CommitHeader::default() };
-    let task = move |round: &mut Round| commit(round, version, &path, header.clone());
+    let (path, header) = (paths::plain(&path)?, CommitHeader { id, ..CommitHeader::default() });
+    let task = move |round: &mut Round| {
+        let mut commit = Commit::new(round.volume.store.clone(), round.newest(), header.clone())?;
+        if let Some(fate) = round.fate(commit.id)? {
+            return Ok(Decision::Known(fate));
+        }
+        let verdict = plan_and_commit(round, &mut commit, from.clone(), &path);
+        // A late copy of the request would be planned afresh, and could undo later commits.
+        if matches!(verdict, Ok(Decision::Valid(_)) | Err(_)) {
+            round.resolve(commit.id)?;
+        }
+        verdict
+    };
     submit(volume, Job::Task(Box::new(task)), None).await
 }
 
-fn commit(round: &mut Round, version: Version, path: &Bytes, header: CommitHeader) -> Verdict {
+fn plan_and_commit(
+    round: &mut Round,
+    commit: &mut Commit,
+    from: Option<Revision>,
+    path: &Bytes,
+) -> Verdict {
     let (volume, head) = (round.volume, round.newest());
-    let mut commit = Commit::new(volume.store.clone(), head, header)?;
-    if let Some(fate) = round.fate(commit.id)? {
-        return Ok(Decision::Known(fate));
-    }
-    commit.edits = volume.read_at(version, |past| Plan::make(past, volume.view(head), path))?;
+    let version = snapshots::version_of(volume, from)?;
+    let mut label = [format!("faasfs restore {} /", version.0).as_bytes(), path].concat();
+    label.truncate(faasfs_proto::limits::MAX_LABEL_BYTES);
+    commit.label = label.into();
+    let displaced;
+    (commit.edits, displaced) = volume.read_at(version, |past| {
+        Plan::make(past, volume.view(head), path).map(|plan| (plan.edits, plan.displaced))
+    })?;
     if commit.edits.is_empty() {
         return Ok(Decision::Valid(head));
     }
-    let touched = commit.edits.iter().map(|(ino, _)| *ino);
+    let touched = commit.edits.iter().map(|(ino, _)| *ino).chain(displaced.iter().copied());
     if let Some(ino) =
         round.with_locks(|locks| touched.clone().find(|ino| locks.is_locked_by_another(*ino, 0)))
     {
@@ -57,30 +72,39 @@ fn commit(round: &mut Round, version: Version, path: &Bytes, header: CommitHeade
     }
     // Others may wait for it, but it waits for nobody.
     commit.waits_through = Some(0);
-    round.commit(&mut commit)
+    round.commit(commit)
 }
+
+/// Its directory, its text, and what it is to lead to and leads to now.
+type Name = (u64, Bytes, Option<u64>, Option<u64>);
 
 struct Plan<'a> {
     past: View<'a>,
     head: View<'a>,
     edits: Vec<(u64, Edit)>,
+    /// What loses a name.
+    displaced: Vec<u64>,
     /// What files with several names have become.
     restored: HashMap<u64, u64>,
     created: HashSet<u64>,
     next_ino: u64,
     /// Directories to fill: the old one, and the one that is to match it.
     waiting: Vec<(Inode, u64)>,
+    /// Names of files that may yet be found under another of their names. Gone once all is walked.
+    postponed: Option<Vec<Name>>,
 }
 
 impl<'a> Plan<'a> {
-    fn make(past: View<'a>, head: View<'a>, path: &Bytes) -> CallResult<Vec<(u64, Edit)>> {
+    fn make(past: View<'a>, head: View<'a>, path: &Bytes) -> CallResult<Plan<'a>> {
         let Some(wanted) = paths::find(past, path)? else {
             let (path, version) = (paths::shown(path), past.at.0);
             return Err(CallError::NotFound(format!("{path} did not exist in version {version}")));
         };
         let next_ino = Ino::FIRST_STORED.0 + u64::from_be_bytes(random()?) % (1 << 52);
-        let (edits, restored, created, waiting) = Default::default();
-        let mut plan = Plan { past, head, edits, restored, created, next_ino, waiting };
+        let (edits, displaced, restored, created, waiting) = Default::default();
+        let postponed = Some(Vec::new());
+        let mut plan =
+            Plan { postponed, past, head, edits, displaced, restored, created, next_ino, waiting };
         match paths::names(path)?.split_last() {
             None => plan.keep(wanted, head.linked_inode(Ino::ROOT.0)?)?,
             Some((name, above)) => {
@@ -92,7 +116,10 @@ impl<'a> Plan<'a> {
         while let Some((old, directory)) = plan.waiting.pop() {
             plan.fill(&old, directory)?;
         }
-        Ok(plan.edits)
+        for (directory, name, wanted, present) in plan.postponed.take().unwrap_or_default() {
+            plan.restore_entry(directory, &name, wanted, present)?;
+        }
+        Ok(plan)
     }
 
     fn entry(&self, directory: u64, name: &Bytes) -> StoreResult<Option<u64>> {
@@ -156,6 +183,13 @@ impl<'a> Plan<'a> {
                 return Ok(self.keep(old, now.clone())?);
             }
             (Some(old), _) => {
+                if let Some(postponed) = &mut self.postponed
+                    && old.nlink > 1
+                    && !is_directory(&old)
+                {
+                    postponed.push((directory, name.clone(), wanted, present));
+                    return Ok(());
+                }
                 let ino = self.create(&old)?;
                 self.follow_up(old, ino);
                 Some(ino)
@@ -163,6 +197,7 @@ impl<'a> Plan<'a> {
         };
         if target != present {
             self.edits.push((directory, Edit::Bind { name: name.clone(), target }));
+            self.displaced.extend(present);
             now.filter(is_directory).map_or(Ok(()), |now| self.empty(now.ino))?;
         }
         Ok(())
@@ -223,6 +258,7 @@ impl<'a> Plan<'a> {
         while let Some(directory) = waiting.pop() {
             for (name, ino) in self.head.entries(directory)? {
                 self.edits.push((directory, Edit::Bind { name, target: None }));
+                self.displaced.push(ino);
                 waiting.extend(self.head.linked_inode(ino)?.is(FileKind::Directory).then_some(ino));
             }
         }

@@ -137,6 +137,12 @@ impl Volume {
         self.published().tip.clone()
     }
 
+    /// A workflow has the quota that its base has now.
+    pub fn with_current_quota(&self, usage: Usage) -> Usage {
+        let of_base = self.origin.as_ref().map(|origin| origin.base.tip().state.usage);
+        Usage { quota_bytes: of_base.unwrap_or(usage).quota_bytes, ..usage }
+    }
+
     pub fn newest(&self) -> Version {
         self.published().tip.head.version
     }

@@ -241,8 +241,8 @@ pub fn path_in_volume(
 
 pub fn revision(text: &str) -> Result<Revision, String> {
     let by = match text.trim().parse() {
+        _ if limits::is_valid_snapshot_name(text) => By::Snapshot(text.into()),
         Ok(version) => By::Version(version),
-        Err(_) if limits::is_valid_snapshot_name(text) => By::Snapshot(text.into()),
         Err(_) => {
             return Err(format!("'{text}' is neither a version's number nor a snapshot's name"));
         }

@@ -155,6 +155,14 @@ impl<'a> Round<'a> {
         }
     }
 
+    /// Bars an id that has no fate yet.
+    pub fn resolve(&mut self, id: CommitId) -> StoreResult<Fate> {
+        Ok(self.fate(id)?.unwrap_or_else(|| {
+            self.group.barred.push(id);
+            *self.fates.entry(id).or_insert(Fate::Barred)
+        }))
+    }
+
     fn decide(&mut self, job: &mut Job) -> Verdict {
         match job {
             Job::Commit(commit) => {
@@ -164,13 +172,7 @@ impl<'a> Round<'a> {
                 }
                 verdict
             }
-            Job::Resolve(id) => Ok(Decision::Known(match self.fate(*id)? {
-                Some(fate) => fate,
-                None => {
-                    self.group.barred.push(*id);
-                    *self.fates.entry(*id).or_insert(Fate::Barred)
-                }
-            })),
+            Job::Resolve(id) => Ok(Decision::Known(self.resolve(*id)?)),
             Job::Renew(lease) => Ok(Decision::Locks(SetLocksReply {
                 obstacle: None,
                 lease_lost: !self.renew(*lease),
@@ -258,7 +260,7 @@ impl<'a> Round<'a> {
             version,
             root: self.root.clone(),
             locks: self.with_locks(|locks| locks.report(commit.lease, Instant::now())),
-            usage: self.state.usage,
+            usage: self.volume.with_current_quota(self.state.usage),
             rewound_at: self.state.rewound_at,
         });
         Ok(Decision::Made(version, moment.map(Box::new)))
@@ -280,7 +282,7 @@ impl<'a> Round<'a> {
 
     /// A volume that is over its quota can still shrink.
     fn check_quota(&self, added_bytes: i64) -> CallResult<()> {
-        let usage = &self.state.usage;
+        let usage = self.volume.with_current_quota(self.state.usage);
         let needed = usage.bytes.saturating_add_signed(added_bytes);
         if added_bytes > 0 && usage.quota_bytes != 0 && needed > usage.quota_bytes {
             return Err(CallError::OverQuota(format!(

@@ -92,5 +92,6 @@ fn past_moment(volume: &Volume, at: Revision) -> CallResult<Moment> {
         of_others: Some(Vec::new()),
         lease_lost: false,
     };
-    Ok(Moment { version, root, locks, usage: volume.tip().state.usage, rewound_at: 0 })
+    let usage = volume.with_current_quota(volume.tip().state.usage);
+    Ok(Moment { version, root, locks, usage, rewound_at: 0 })
 }

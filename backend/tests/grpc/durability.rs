@@ -86,3 +86,23 @@ async fn connections_are_counted_and_a_silent_one_cannot_hold_the_store() {
     server.restart().await;
     assert_eq!(*count.borrow(), 0);
 }
+
+#[tokio::test]
+async fn a_late_copy_of_a_restore_that_changed_nothing_undoes_nothing() {
+    use faasfs_proto::wire::control_client::ControlClient;
+    use faasfs_proto::wire::revision::By;
+    use faasfs_proto::wire::{RestoreRequest, Revision};
+
+    let server = Server::start().await;
+    let mut client = server.client().await;
+    client.change(file(ROOT, "a", A)).await;
+    let endpoint = tonic::transport::Endpoint::new(format!("http://{}", server.tcp)).unwrap();
+    let mut control = ControlClient::new(endpoint.connect().await.unwrap());
+    let from = Some(Revision { by: Some(By::Version(1)) });
+    let request = RestoreRequest { volume: "default".into(), from, id: new_id(), path: "".into() };
+    control.restore(request.clone()).await.unwrap();
+    client.change(vec![append(A, b"new")]).await;
+    control.restore(request).await.unwrap();
+    let now = client.begin().await;
+    assert_eq!(client.content(&now, A).await, b"new");
+}

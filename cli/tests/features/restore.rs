@@ -6,6 +6,7 @@ on_both_stores!(
     the_whole_tree_comes_back_as_a_new_commit,
     one_path_comes_back_and_the_rest_stays,
     open_files_follow_and_a_real_lock_is_a_conflict,
+    a_real_lock_on_what_would_be_replaced_or_removed_is_a_conflict,
 );
 
 const TREE: &str = "mkdir -p a/b/c empty; head -c 1200K /dev/urandom > a/big; echo 1 > a/b/one; ln a/b/one link
@@ -73,6 +74,30 @@ fn open_files_follow_and_a_real_lock_is_a_conflict(store: Store) {
     warm.conflicts("/f").does("pread %f 0 9 => old");
 }
 
+fn a_real_lock_on_what_would_be_replaced_or_removed_is_a_conflict(store: Store) {
+    let site = Site::new(store);
+    site.commits("echo old > f");
+    site.commits("echo new > n; mv n f; mkdir -p d/e; touch d/e/g");
+    let mut warm = site.puppet();
+    for path in ["f", "d/e/g"] {
+        warm.does(&format!("open %f {path} w; flock %f exclusive"));
+        site.refuses("restore 1", 75, &format!("held a lock on \"/{path}\""));
+        warm.does("flock %f unlock; close %f");
+    }
+    site.does("restore 1");
+    assert_eq!(site.commits("cat f"), "old\n");
+}
+
+#[test]
+fn a_snapshot_with_a_signed_number_for_a_name_is_no_version() {
+    let site = Site::new(Store::Embedded);
+    site.commits("echo 1 > f");
+    site.commits("echo 2 > f");
+    site.does("snapshot create +1");
+    site.does("restore +1");
+    assert_eq!(site.commits("cat f"), "2\n");
+}
+
 /// The connection has a schema under cookie 2, and after the restore another gets that cookie.
 #[test]
 #[ignore = "needs sqlite3; run scripts/test"]
@@ -88,4 +113,15 @@ fn a_sqlite_connection_goes_stale_only_when_its_schema_goes_back() {
     site.commits("sqlite3 db 'create table theirs(v)'");
     assert!(warm.does("begin").ask("sql %c insert into mine values(1)").contains('!'));
     warm.does("abort; disconnect %c; connect %c db; sql %c select count(*) from theirs => 0");
+}
+
+#[test]
+fn a_lost_name_is_linked_to_the_file_that_kept_another() {
+    let site = Site::new(Store::Embedded);
+    site.commits("mkdir d; echo old > d/a; ln d/a d/z; ln d/a outside");
+    let ino = site.commits("rm d/a; echo new > d/z; stat -c '%i 3' d/z");
+    site.does("restore 1 d");
+    assert_eq!(site.commits("stat -c '%i %h' d/a d/z outside | uniq"), ino);
+    assert_eq!(site.commits("cat d/a"), "old\n");
+    site.assert_sound();
 }
