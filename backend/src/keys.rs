@@ -64,7 +64,8 @@ pub fn record(round: &mut Round, commit: &Commit, version: Version, expired: Opt
     if key.is_empty() {
         return;
     }
-    let expires_ms = stamp_ms() + millis(round.volume.settings().keep_keys);
+    let workflow_end_ms = round.state.workflow.as_ref().map_or(0, |progress| progress.last_ms);
+    let expires_ms = workflow_end_ms.max(stamp_ms() + millis(round.volume.settings().keep_keys));
     let mut pieces = commit.output.chunks(PIECE_BYTES).map(Bytes::copy_from_slice);
     let (output_bytes, first_piece) =
         (commit.output.len() as u64, pieces.next().unwrap_or_default());

@@ -119,7 +119,9 @@ fn replay_part(commit: &mut Commit, part: Part, base: View, before: View) -> Cal
 /// What a step learned of the base, given that it saw the steps `before` it.
 fn of_base(mut observed: Observed, base: View, before: View) -> StoreResult<Option<Observed>> {
     let Some(original) = base.inode(observed.ino)? else { return Ok(None) };
-    let knows_size = observed.min_size > 0 || observed.max_size.is_some();
+    // Bytes that it read may be an earlier step's append, which moves with the size.
+    let knows_size =
+        observed.min_size > 0 || observed.max_size.is_some() || !observed.ranges.is_empty();
     // A size that earlier steps changed is only the same again if they start from the same.
     if knows_size && before.inode(observed.ino)?.is_none_or(|seen| seen.size != original.size) {
         (observed.min_size, observed.max_size) = (original.size, Some(original.size));

@@ -218,3 +218,39 @@ fn steps_share_a_sqlite_database() {
         "ok\n50000\n1\n"
     );
 }
+
+#[test]
+fn bytes_that_a_step_read_cannot_move() {
+    let site = Site::new(Store::Embedded);
+    site.commits("printf 0123456789 > f");
+    let workflow = Workflow::begin(&site);
+    workflow.step(&site, "printf abc >> f").succeeds();
+    let mut step = site.puppet_in_transaction(&["--workflow", &workflow.0]);
+    step.does("open %f f w; truncate %f 32; pread %f 12 1 => c");
+    step.end().succeeds();
+    site.commits("printf X >> f");
+    workflow.end(&site, "commit").fails(75, "/f");
+}
+
+#[test]
+fn a_key_lasts_as_long_as_its_workflow() {
+    let site = Site::with(Store::Embedded, &["--keep-keys=1s"]);
+    let workflow = Workflow::begin(&site);
+    for _ in 0..2 {
+        site.run_with(&["--workflow", &workflow.0, "--key=k"], "echo paid >> $M/f").succeeds();
+        std::thread::sleep(std::time::Duration::from_millis(1200));
+    }
+    workflow.end(&site, "commit").succeeds();
+    assert_eq!(site.commits("cat f"), "paid\n");
+}
+
+#[test]
+fn a_raised_quota_reaches_an_open_workflow() {
+    let site = Site::new(Store::Embedded);
+    site.does("volume create default --quota 100K");
+    let workflow = Workflow::begin(&site);
+    workflow.step(&site, "head -c 300K /dev/zero > f").fails(1, "quota");
+    site.does("volume quota default none");
+    workflow.step(&site, "head -c 300K /dev/zero > f").succeeds();
+    workflow.end(&site, "commit").succeeds();
+}
