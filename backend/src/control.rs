@@ -227,7 +227,11 @@ impl control_server::Control for Control {
     }
 
     async fn watch(&self, request: Request<WatchRequest>) -> Reply<Self::WatchStream> {
-        let volume = self.volume_or_new(&request, |request| &request.volume, Right::Read).await?;
+        // One that resumes must not bring a deleted volume back.
+        let volume = match request.get_ref().history.is_empty() {
+            true => self.volume_or_new(&request, |request| &request.volume, Right::Read).await?,
+            false => self.volume(&request, |request| &request.volume, Right::Read).await?,
+        };
         let (service, caller, name) =
             (self.0.clone(), Caller::of(&request), volume.name().to_owned());
         self.stream(|feed| async move {

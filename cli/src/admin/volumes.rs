@@ -41,7 +41,13 @@ pub enum Action {
 }
 
 fn quota(text: &str) -> Result<u64, String> {
-    if text.trim().eq_ignore_ascii_case("none") { Ok(0) } else { units::size(text) }
+    if text.trim().eq_ignore_ascii_case("none") {
+        return Ok(0);
+    }
+    match units::size(text)? {
+        0 => Err("write none for no quota, or 1 to let the volume only shrink".into()),
+        bytes => Ok(bytes),
+    }
 }
 
 /// Those that the caller may see.

@@ -148,7 +148,11 @@ impl Consumer {
                 Err(failure) => return Err(failure),
             }
         }
-        self.set_aside(name).map(|()| None)
+        self.set_aside(name).map(|()| None).inspect_err(|_| {
+            let [inbox, name, directory] =
+                [&self.inbox.path, name, &self.inbox.dead_letter].map(escaped);
+            say(format_args!("cannot move /{inbox}/{name}, which keeps failing, to /{directory}"));
+        })
     }
 
     fn set_aside(&mut self, name: &[u8]) -> Result<(), Failure> {

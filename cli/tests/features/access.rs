@@ -45,8 +45,15 @@ fn a_token_gives_exactly_its_access(store: Store) {
         "workflow list",
         "stats",
     ];
-    let writes =
-        [&write, &step, "snapshot create s", "snapshot delete s", "restore 1", "workflow begin"];
+    let writes = [
+        &write,
+        &step,
+        "run --key k true",
+        "snapshot create s",
+        "snapshot delete s",
+        "restore 1",
+        "workflow begin",
+    ];
     let admins =
         ["volume create v", "volume quota v 1G", "volume delete v", "token create", "token list"];
     let forged = format!(
@@ -96,6 +103,10 @@ fn a_revoked_token_stops_working_and_opens_nothing(store: Store) {
         fs::write(site.work.join(name), format!("{token}{text}")).unwrap();
         site.run_with(&["--token", name], "touch $M/f").succeeds();
     }
+    let utf16 = format!("\u{feff}{token}\r\n");
+    let utf16 = Vec::from_iter(utf16.encode_utf16().flat_map(u16::to_le_bytes));
+    fs::write(site.work.join("utf16"), utf16).unwrap();
+    site.run_with(&["--token=utf16"], "touch $M/f").succeeds();
     site.run_with(&["--token=missing"], "true").fails(125, "nor a file that can be read");
     let mut warm = site.puppet_with(&["--token", &token]);
     warm.does("put f x");
@@ -143,6 +154,24 @@ fn tls_carries_data_and_only_to_the_right_backend() {
         "does not start with https://",
     );
     site.refuses("serve --store other --tls-cert right.pem --tls-key wrong.key", 125, "cannot use");
+}
+
+/// What `openssl req -x509` makes.
+#[test]
+fn a_self_signed_authority_serves_those_who_trust_it() {
+    let sandbox = Sandbox::new();
+    let key = rcgen::KeyPair::generate().unwrap();
+    let mut parameters = rcgen::CertificateParams::new(["127.0.0.1".to_owned()]).unwrap();
+    parameters.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
+    fs::write(sandbox.work.join("own.pem"), parameters.self_signed(&key).unwrap().pem()).unwrap();
+    fs::write(sandbox.work.join("own.key"), key.serialize_pem()).unwrap();
+    certify(&sandbox, "other", "127.0.0.1");
+    let site =
+        Site::in_sandbox(sandbox, Store::Embedded, &["--tls-cert=own.pem", "--tls-key=own.key"]);
+    site.run_with(&["--tls-ca", "own.pem"], "echo > $M/f").succeeds();
+    site.refuses("log --tls-ca other.pem", 125, "self-signed");
+    let by_name = site.urls[0].replace("127.0.0.1", "localhost");
+    site.refuses(&format!("log --tls-ca own.pem --backend {by_name}"), 125, "not valid for name");
 }
 
 /// The address is one for documentation, so nothing could be bound even if a refusal were to fail.

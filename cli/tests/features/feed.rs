@@ -8,7 +8,8 @@ use crate::site::{Site, Store};
 
 on_both_stores!(
     each_commit_comes_once_and_in_order_across_restarts,
-    a_stopped_watcher_holds_nobody_up
+    a_stopped_watcher_holds_nobody_up,
+    a_watcher_ends_with_its_volume
 );
 
 fn commits_through(watcher: &Running, last: u64) -> Vec<Value> {
@@ -75,4 +76,15 @@ fn a_watcher_of_a_quiet_path_resumes_after_collection() {
     site.restart();
     site.commits("rm quiet");
     assert_eq!(versions(&commits_through(&watcher, 3)), [1, 3]);
+}
+
+fn a_watcher_ends_with_its_volume(store: Store) {
+    let site = Site::new(store);
+    site.commits("touch f");
+    let watcher = site.faasfs(&["watch", "--json", "--from=0"]).start();
+    commits_through(&watcher, 1);
+    site.does("volume delete default");
+    let finished = watcher.finish();
+    assert!(finished.stderr.contains("no volume"), "{finished:?}");
+    assert_eq!(site.json("volume list"), Value::Array(Vec::new()));
 }

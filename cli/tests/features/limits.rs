@@ -104,3 +104,8 @@ fn a_transaction_with_more_names_than_fit_in_memory_commits_whole() {
     assert_eq!(site.run_with(&["--cache-size=1M"], script).succeeds(), "1\n");
     assert_eq!(site.commits("cat * | sort -n | cksum"), site.shell("seq 30000 | cksum").succeeds());
 }
+
+#[test]
+fn a_quota_of_nothing_is_not_taken_for_none() {
+    Site::new(Store::Embedded).refuses("volume create v --quota 0", 125, "none for no quota");
+}

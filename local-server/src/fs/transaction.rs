@@ -122,6 +122,10 @@ impl Fs<'_> {
             self.lease.has_changed = false;
             self.lease.note_reply(std::mem::take(&mut reply.lease_lost));
             self.move_to(reply, false)?;
+            let must_store = terms.key.as_ref().is_some_and(|key| key.even_if_read_only);
+            if must_store && self.tree.is_read_only && self.recorded.is_none() {
+                return Err(Error::Config("a read-only token cannot store a key".into()).into());
+            }
         }
         self.refresh()?;
         self.check_lease()?;
