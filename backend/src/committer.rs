@@ -323,7 +323,7 @@ pub fn moment(volume: &Arc<Volume>, lease: u64) -> Moment {
             version: head.version,
             root: root.clone(),
             locks: state.locks.report(lease, Instant::now()),
-            usage: stored.usage,
+            usage: volume.with_current_quota(stored.usage),
             rewound_at: stored.rewound_at,
         }
     })
