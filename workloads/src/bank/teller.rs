@@ -101,7 +101,9 @@ impl Teller {
             let is_excused = self.has_faults && control::reason()?.contains("cannot reach");
             return if is_excused { Ok(false) } else { Err(format!("begin: {error}").into()) };
         }
-        let result = self.perform(ledger, task);
+        let result = self.perform(ledger, task).map_err(|error| {
+            format!("{error} (the last reason was: {})", control::reason().unwrap_or_default())
+        });
         let is_valid =
             control.expect(if aborts || result.is_err() { "abort" } else { "commit" })?;
         // Only a snapshot from the middle of a lock holder's work may be wrong, and it conflicts.
