@@ -140,24 +140,38 @@ pub fn append(
     Ok(Appended::HeadMoved)
 }
 
-/// For how long to reserve the head if this append loses too: twice the last round, but no longer
-/// than the others can bear should this backend die.
+/// A backend's last attempt to append after a loss, and how long the round before that took.
+#[derive(Clone, Copy)]
+pub struct Attempt {
+    at: Instant,
+    round: Duration,
+}
+
+/// For how long to reserve the head if this append loses too.
 fn reservation(
     store: &PostgresStore,
     volume: VolumeId,
     losses: u32,
     extra_time: Duration,
 ) -> Duration {
+    let mut attempts = lock(&store.last_attempts);
+    let last = attempts.remove(&volume.number);
     if losses == 0 {
-        lock(&store.last_attempts).remove(&volume.number);
         return Duration::ZERO;
     }
-    match lock(&store.last_attempts).insert(volume.number, Instant::now()) {
-        Some(last) if losses >= LOSSES_BEFORE_RESERVING => {
-            (last.elapsed() * 2 + Duration::from_millis(2)).min(Duration::from_secs(1) + extra_time)
-        }
+    let round = last.map_or(Duration::ZERO, |last| last.at.elapsed());
+    attempts.insert(volume.number, Attempt { at: Instant::now(), round });
+    match last {
+        Some(last) if losses >= LOSSES_BEFORE_RESERVING => time_for(round, last.round, extra_time),
         _ => Duration::ZERO,
     }
+}
+
+/// Twice the last round. The others wait that long if this backend dies, and one slow round may
+/// only have been a freeze, so it takes two to reserve much.
+fn time_for(round: Duration, round_before: Duration, extra_time: Duration) -> Duration {
+    let limit = (Duration::from_secs(1) + extra_time).max(round_before * 2);
+    (round * 2 + Duration::from_millis(2)).min(limit)
 }
 
 fn remember(store: &PostgresStore, volume: VolumeId, head: &Head, group: Group) {
@@ -174,4 +188,17 @@ fn remember(store: &PostgresStore, volume: VolumeId, head: &Head, group: Group) 
         }));
     }
     lock(&store.rows).advance(volume, head, fits.then_some(Changes { after, rows }));
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn slow_rounds_reserve_the_time_that_they_need_and_a_freeze_does_not() {
+        let [none, second, long] = [0, 1, 30].map(Duration::from_secs);
+        assert_eq!(time_for(long, long, none), long * 2);
+        assert_eq!(time_for(long, none, none), second);
+        assert!(time_for(none, long, none) < second);
+    }
 }

@@ -55,6 +55,8 @@ pub fn stage(store: &PostgresStore, id: PackId, data: &[u8]) -> StoreResult<()> 
     if data.len() > MAX_PACK_BYTES {
         return Err(StoreError::Io(format!("a pack of {} bytes is too large", data.len())));
     }
+    // The backend inside a command never calls `tidy`.
+    report(store)?;
     let frames: Vec<_> = ((0..).zip(data.chunks(FRAME_BYTES)))
         .map(|(number, frame)| Place::Frame(id, number).seal(frame))
         .collect();

@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::sync::{Mutex, OnceLock};
-use std::time::Instant;
 
 use bytes::Bytes;
 use faasfs_proto::Version;
@@ -34,7 +33,7 @@ pub struct PostgresStore {
     pub blobs: BlobCache,
     pub staged: Staged,
     /// For each volume whose head this backend is losing the race for, when it last tried.
-    pub last_attempts: Mutex<HashMap<u64, Instant>>,
+    pub last_attempts: Mutex<HashMap<u64, append::Attempt>>,
 }
 
 impl PostgresStore {

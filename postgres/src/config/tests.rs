@@ -101,6 +101,10 @@ fn no_part_of_a_password_is_shown_however_it_is_mistyped() {
         "postgres://u:***@a:1,b/d?sslmode=require&password=***"
     );
     assert_eq!(redacted("postgresql:///d?host=/tmp"), "postgresql:///d?host=/tmp");
+    for start in ["h/d?sslmode=require?", "h/d&", "h&", "h/d;", "h/d?user=u "] {
+        let url = format!("postgres://{start}password=QQ");
+        assert!(config(&url, &[]).is_err() && !redacted(&url).contains("QQ"), "{url}");
+    }
     let marks = ["", "@", "/", "?", "&", "=", ":", "%", "#", ",", "[", " "];
     for (first, second) in marks.iter().flat_map(|first| marks.map(|second| (first, second))) {
         let password = format!("QQ{first}QQ{second}QQ");

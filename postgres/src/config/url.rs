@@ -96,7 +96,13 @@ fn split(url: &str) -> Result<Parts<'_>, String> {
             _ => Err(format!("a parameter of the URL is not supported: {ENCODE}")),
         }
     });
-    Ok(Parts { scheme, user, password, hosts, database, query: query.collect::<Result<_, _>>()? })
+    let query: Vec<_> = query.collect::<Result<_, _>>()?;
+    let values = query.iter().filter(|(name, _)| !SECRETS.contains(&name.as_str()));
+    let mut shown = values.map(|(_, value)| *value).chain([user, hosts, database]);
+    if shown.any(|part| part.to_ascii_lowercase().contains("password=")) {
+        return Err("in the URL, password= must follow the first ?, or an & after that".into());
+    }
+    Ok(Parts { scheme, user, password, hosts, database, query })
 }
 
 fn is_parameter(name: &str) -> bool {

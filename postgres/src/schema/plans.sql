@@ -13,5 +13,7 @@ begin
     loop
         execute format('alter function %s set plan_cache_mode = force_generic_plan
             set enable_seqscan = off set enable_bitmapscan = off set enable_sort = off set jit = off', name);
+        -- A backend gives a statement up after 60 s, which one that waits for a lock never notices.
+        execute format('alter function %s set lock_timeout = 50000', name);
     end loop;
 end $$;

@@ -115,6 +115,18 @@ fn only_a_dead_backends_packs_are_orphans_and_no_commit_can_name_them() {
 
 #[test]
 #[ignore = "needs PostgreSQL"]
+fn staging_a_pack_renews_those_before_it() {
+    let database = Database::create().unwrap();
+    let (stager, other) = (open(&database.url), open(&database.url));
+    let first = stager.stage(b"first");
+    database.psql("update faasfs.packs set due = now()").unwrap();
+    let packs = vec![first, stager.stage(b"second")];
+    other.store.tidy().unwrap();
+    assert_eq!(stager.commit(StoredCommit { packs, ..put(&inode(1), "row") }), Version(1));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
 fn a_huge_group_is_stored_or_refused_and_a_deleted_volume_leaves_nothing() {
     let rows = std::env::var("FAASFS_TEST_ROWS").map_or(20_000, |rows| rows.parse().unwrap());
     let database = Database::create().unwrap();
