@@ -54,6 +54,7 @@ pub async fn catch_up(
         usage: Some(usage),
         rewound_at,
         max_age_ms: millis(volume.settings().max_transaction_age),
+        ancestors: volume.ancestors(),
         ..BeginReply::default()
     };
     let oldest = version.0.saturating_sub(MAX_SCANNED_COMMITS).max(volume.tip().state.log_start);
@@ -85,6 +86,7 @@ pub async fn catch_up(
     };
     let Some(changes) = changes else { return Ok(reply) };
     (reply.changes_complete, reply.changes) = (true, changes);
+    reply.ancestors.clear();
 
     let room_bytes = MAX_REPLY_BYTES.saturating_sub(reply.encoded_len()) as u64;
     let plan = push.map(|push| push::plan(&reply.changes, &push, room_bytes)).unwrap_or_default();

@@ -162,8 +162,9 @@ pub async fn sweep(
     task(volume, move |round| {
         if is_done {
             round.state.swept = collections;
-            round.state.next_sweep_ms = round.state.next_sweep_ms.max(rested_ms);
         }
+        // Even if it was overtaken, or backends with slow sweeps would overtake each other for ever.
+        round.state.next_sweep_ms = round.state.next_sweep_ms.max(rested_ms);
         Ok(())
     })
     .await

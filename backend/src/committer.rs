@@ -252,6 +252,7 @@ fn interrupted() -> CallError {
 
 /// The job goes ahead even if the caller stops waiting, unless a priority holds it up.
 pub async fn submit(volume: &Arc<Volume>, mut job: Job, mut lead: Option<Lead<'_>>) -> Verdict {
+    let mut wait = line::Wait::new(job.lease());
     loop {
         let (reply, verdict) = oneshot::channel();
         let is_leading = update(volume, |state| {
@@ -266,8 +267,14 @@ pub async fn submit(volume: &Arc<Volume>, mut job: Job, mut lead: Option<Lead<'_
             (_, Some(again)) => job = again,
             (verdict, None) => return verdict,
         }
-        tokio::time::sleep(line::PAUSE).await;
+        wait.pause(volume).await;
     }
+}
+
+/// For a job whose verdict is of no interest.
+pub fn enqueue(volume: &Arc<Volume>, job: Job) {
+    let caller = Caller { reply: oneshot::channel().0, deferral: None };
+    update(volume, |state| state.ready.push_back((job, caller)));
 }
 
 /// Changes a volume's state or facts, durably. `work` changes nothing in the round if it fails.

@@ -285,14 +285,15 @@ impl control_server::Control for Control {
     ) -> Reply<ClaimMessageReply> {
         let volume = self.volume(&request, |request| &request.volume, Right::Write).await?;
         let caller = Caller::of(&request);
-        let name = tokio::select! {
-            name = inbox::claim(&volume, request.into_inner()) => name?,
+        let (ino, name) = tokio::select! {
+            message = inbox::claim(&volume, request.into_inner()) => message?.unwrap_or_default(),
             () = self.0.stopping() => Err(CallError::Stopping)?,
         };
         // The wait may have been long.
         self.0.allow(&caller, volume.name(), Right::Write).await?;
         Ok(Response::new(ClaimMessageReply {
             name,
+            ino,
             snapshot: Some(volume.snapshot(volume.newest())),
         }))
     }

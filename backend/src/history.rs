@@ -190,6 +190,7 @@ pub async fn watch<F: Future<Output = CallResult<()>>>(
             }
         } else {
             volume.check_has(Version(newest))?;
+            volume.check_in_touch()?;
             let _ = moved.changed().await;
         }
     }

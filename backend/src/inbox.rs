@@ -54,10 +54,10 @@ struct Offer {
     message: Option<(u64, Bytes)>,
 }
 
-fn claim_on(inbox: u64, message: Option<u64>, is_ordered: bool) -> FileLocks {
-    let range = |ino: u64| if is_ordered { 0..u64::MAX } else { ino..ino + 1 };
-    let lock = |ino| Lock { range: Some(range(ino).into()), exclusive: true, whole_file: false };
-    FileLocks { ino: claims_on(inbox), locks: message.map(lock).into_iter().collect() }
+fn claim_on(inbox: u64, message: u64, is_ordered: bool) -> FileLocks {
+    let range = if is_ordered { 0..u64::MAX } else { message..message + 1 };
+    let lock = Lock { range: Some(range.into()), exclusive: true, whole_file: false };
+    FileLocks { ino: claims_on(inbox), locks: vec![lock] }
 }
 
 /// Blocks.
@@ -77,8 +77,7 @@ fn offer(volume: &Volume, request: &ClaimMessageRequest) -> CallResult<Offer> {
         let mut index = index.lock().unwrap_or_else(PoisonError::into_inner);
         index.update(volume, inbox)?;
         let is_free = |ino| {
-            let (claim, mut wanted) =
-                (claim_on(inbox, Some(ino), request.ordered), LockSet::default());
+            let (claim, mut wanted) = (claim_on(inbox, ino, request.ordered), LockSet::default());
             wanted.add(&claim).is_ok()
                 && !volume
                     .committer
@@ -89,8 +88,11 @@ fn offer(volume: &Volume, request: &ClaimMessageRequest) -> CallResult<Offer> {
     })
 }
 
-/// Waits for a message unless the request says not to. An empty name means none.
-pub async fn claim(volume: &Arc<Volume>, request: ClaimMessageRequest) -> CallResult<Bytes> {
+/// Waits for a message unless the request says not to, and gives its inode and name.
+pub async fn claim(
+    volume: &Arc<Volume>,
+    request: ClaimMessageRequest,
+) -> CallResult<Option<(u64, Bytes)>> {
     let request = Arc::new(request);
     let mut moved = None;
     loop {
@@ -100,27 +102,28 @@ pub async fn claim(volume: &Arc<Volume>, request: ClaimMessageRequest) -> CallRe
         let Offer { inbox, version, is_empty, message } =
             volume.work(move |volume| offer(volume, &asked)).await?;
         let message = message.filter(|_| !request.release_only);
-        if message.is_some() || volume.committer.with_locks(|locks| locks.holds_any(request.lease))
-        {
-            let locks = SetLocksRequest {
-                lease: request.lease,
-                duration_ms: request.duration_ms,
-                wanted: Some(claim_on(
-                    inbox,
-                    message.as_ref().map(|(ino, _)| *ino),
-                    request.ordered,
-                )),
-                ..SetLocksRequest::default()
-            };
-            match (set_locks(volume, locks.try_into()?).await?.obstacle, message) {
-                (None, Some((_, name))) => return Ok(name),
-                (Some(_), _) => continue,
-                (None, None) => {}
+        let hold = async |wanted| {
+            let ClaimMessageRequest { lease, duration_ms, .. } = *request;
+            let locks =
+                SetLocksRequest { lease, duration_ms, wanted: Some(wanted), ..Default::default() };
+            set_locks(volume, locks.try_into()?).await
+        };
+        // The path may lead to another directory than at the last claim.
+        for ino in volume.committer.with_locks(|locks| locks.claims_of(request.lease)) {
+            if message.is_none() || ino != claims_on(inbox) {
+                hold(FileLocks { ino, locks: Vec::new() }).await?;
+            }
+        }
+        if let Some((ino, _)) = message {
+            match hold(claim_on(inbox, ino, request.ordered)).await?.obstacle {
+                None => return Ok(message),
+                Some(_) => continue,
             }
         }
         if request.release_only || is_empty && request.until_empty {
-            return Ok(Bytes::new());
+            return Ok(None);
         }
+        volume.check_in_touch()?;
         let moved = moved.get_or_insert_with(|| volume.follow());
         let patience = if is_empty { Duration::MAX } else { CLAIM_RECHECK };
         let _ = timeout(patience, async {
@@ -137,7 +140,8 @@ fn may_have_changed(volume: &Volume, inbox: u64, seen: &mut Version) -> bool {
     let (recent, count) = (volume.recent(*seen, newest), newest.0 - seen.0);
     *seen = newest;
     let mut changes = recent.iter().flat_map(|commit| &commit.changes);
-    volume.is_superseded()
+    volume.check_in_touch().is_err()
+        || volume.is_superseded()
         || recent.len() as u64 != count
         || changes.any(|change| change.ino == inbox || change.is_directory && change.attributes)
 }

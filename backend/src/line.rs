@@ -11,7 +11,7 @@ use faasfs_proto::wire::Priority;
 use prost::Message;
 use tokio::time::sleep;
 
-use crate::committer::{Job, submit, task};
+use crate::committer::{Job, enqueue, submit, task};
 use crate::error::CallResult;
 use crate::limits::{MAX_PRIORITY_WAIT, MAX_SHARED_PRIORITY_INODES};
 use crate::locks::Locks;
@@ -19,7 +19,8 @@ use crate::locks::Locks;
 use crate::volume::Volume;
 
 /// How often those who wait look again.
-pub const PAUSE: Duration = Duration::from_millis(2);
+const PAUSE: Duration = Duration::from_millis(2);
+const RENEWALS_PER_LEASE: u32 = 4;
 
 #[derive(Clone, PartialEq, Message)]
 pub struct Place {
@@ -75,6 +76,27 @@ pub fn holds_up(
     })
 }
 
+/// A caller that is kept waiting, and so cannot renew its lease. Other backends must see it renewed.
+pub struct Wait {
+    lease: u64,
+    renewed: Instant,
+}
+
+impl Wait {
+    pub fn new(lease: u64) -> Wait {
+        Wait { lease, renewed: Instant::now() }
+    }
+
+    pub async fn pause(&mut self, volume: &Arc<Volume>) {
+        sleep(PAUSE).await;
+        let duration = volume.committer.with_locks(|locks| locks.duration_of(self.lease));
+        if duration.is_some_and(|it| self.renewed.elapsed() > it / RENEWALS_PER_LEASE) {
+            self.renewed = Instant::now();
+            enqueue(volume, Job::Renew(self.lease));
+        }
+    }
+}
+
 /// Joins the line unless it is full, and waits for a bounded time to reach the front.
 pub async fn wait_for_front(
     volume: &Arc<Volume>,
@@ -95,7 +117,7 @@ pub async fn wait_for_front(
         Ok(())
     })
     .await?;
-    let mut at_front_since = None;
+    let (mut at_front_since, mut wait) = (None, Wait::new(lease));
     while started.elapsed() < MAX_PRIORITY_WAIT {
         let line = &volume.tip().state.line;
         let Some(index) = line.iter().position(|place| place.priority.id == id) else { break };
@@ -112,10 +134,9 @@ pub async fn wait_for_front(
                 break;
             }
         }
-        sleep(PAUSE).await;
+        wait.pause(volume).await;
         // Any round removes those ahead that are overdue.
         submit(volume, Job::Renew(0), None).await?;
-        volume.committer.renew(lease);
     }
     Ok(())
 }

@@ -160,6 +160,10 @@ impl Locks {
         is_held
     }
 
+    pub fn duration_of(&self, id: u64) -> Option<Duration> {
+        self.leases.get(&id).map(|lease| lease.duration)
+    }
+
     /// Renews a lease, however late, if it has not been expired yet.
     pub fn extend(&mut self, id: u64, now: Instant) {
         if let Some(lease) = self.leases.get_mut(&id) {
@@ -298,6 +302,12 @@ impl Locks {
 
     pub fn holds_any(&self, lease: u64) -> bool {
         self.leases.contains_key(&lease)
+    }
+
+    /// The numbers on which a lease has claims.
+    pub fn claims_of(&self, lease: u64) -> Vec<u64> {
+        let files = self.leases.get(&lease).into_iter().flat_map(|lease| &lease.files);
+        files.copied().filter(|ino| is_claim(*ino)).collect()
     }
 
     pub fn is_locked_by_another(&self, ino: u64, lease: u64) -> bool {

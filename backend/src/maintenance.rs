@@ -1,11 +1,12 @@
 //! What a backend does by itself from time to time: expiry, collection, and asking after the store.
 
 use std::collections::HashSet;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use crate::error::{CallError, CallResult};
 use crate::serve::Counted;
@@ -15,6 +16,7 @@ use crate::volumes::{Volumes, new_history};
 use crate::{collect, keys, workflow};
 
 const TICK: Duration = Duration::from_secs(2);
+const SILENCE: Duration = Duration::from_secs(4);
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
 const LONGEST_INTERVAL: Duration = Duration::from_secs(60);
 
@@ -48,21 +50,34 @@ impl Maintenance {
     async fn watch_store(&self) {
         loop {
             sleep(TICK).await;
-            let volumes = self.volumes.clone();
-            let result = self
-                .volumes
-                .work(move |store| Ok(volumes.reload_settings().and_then(|()| store.tidy())?))
-                .await;
-            let is_down = matches!(
-                result,
-                Err(CallError::Store(StoreError::Stopped(_) | StoreError::Unreachable(_)))
-            );
+            let reached = self.reach_store().await;
+            let is_reached = !matches!(reached, Err(CallError::Store(StoreError::Unreachable(_))));
+            let result = match reached {
+                Ok(()) => self.volumes.work(|store| Ok(store.tidy()?)).await,
+                failure => failure,
+            };
+            // Tidying also fails while a bucket is away, which another backend would find too.
+            let is_up =
+                is_reached && !matches!(result, Err(CallError::Store(StoreError::Stopped(_))));
             // A store that is down is reported once.
-            if self.is_healthy.send_replace(!is_down) || !is_down {
+            if self.is_healthy.send_replace(is_up) || is_up {
                 report("tidy the store", result);
             }
             self.volumes.all_loaded().iter().for_each(|volume| volume.inboxes.forget_unused());
         }
+    }
+
+    /// A call to a database keeps trying for much longer than health checks should be kept waiting.
+    async fn reach_store(&self) -> CallResult<()> {
+        let volumes = self.volumes.clone();
+        let mut reload = pin!(self.volumes.work(move |_| Ok(volumes.reload_settings()?)));
+        if let Ok(result) = timeout(SILENCE, &mut reload).await {
+            return result;
+        }
+        if self.is_healthy.send_replace(false) {
+            tracing::warn!("the store has not answered in {SILENCE:?}");
+        }
+        reload.await
     }
 
     async fn announce_readers(&self) {

@@ -113,7 +113,7 @@ impl backend_server::Backend for Service {
     async fn resolve(&self, request: Request<ResolveRequest>) -> Reply<ResolveReply> {
         let (volume, committed) =
             self.resolve_id(&Caller::of(&request), request.into_inner()).await?;
-        reply(&volume, ResolveReply { committed })
+        reply(&volume, ResolveReply { committed, history: volume.id.history })
     }
 
     async fn set_locks(&self, request: Request<SetLocksRequest>) -> Reply<SetLocksReply> {

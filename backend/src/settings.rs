@@ -19,14 +19,14 @@ pub struct Settings<T = Duration> {
 
 impl Settings {
     pub(crate) fn load(store: &dyn Store) -> StoreResult<Settings> {
-        let [retain, keep_keys, max_transaction_age] = KEYS.map(|key| -> StoreResult<_> {
+        let load = |key| -> StoreResult<_> {
             let stored = store.fact(None, key)?.map(|value| decode_numbers("setting", &value));
             Ok(stored.transpose()?.map_or(DAY, |[ms]| Duration::from_millis(ms)))
-        });
+        };
         Ok(Settings {
-            retain: retain?,
-            keep_keys: keep_keys?,
-            max_transaction_age: max_transaction_age?,
+            retain: load(KEYS[0])?,
+            keep_keys: load(KEYS[1])?,
+            max_transaction_age: load(KEYS[2])?,
         })
     }
 }

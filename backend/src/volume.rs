@@ -264,6 +264,17 @@ impl Volume {
         }
     }
 
+    pub fn ancestors(&self) -> Vec<Snapshot> {
+        let ancestors = self.record.ancestors.iter();
+        ancestors
+            .map(|&(history, Version(version))| Snapshot {
+                history,
+                version,
+                ..Snapshot::default()
+            })
+            .collect()
+    }
+
     /// The last version that `history` has in common with this one, if it is this or an ancestor.
     pub fn shared_with(&self, history: u64) -> Option<Version> {
         let own = (self.id.history, Version(u64::MAX));

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::os::unix::net::UnixStream;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use faasfs_backend::{Backend, Listener, ServeOptions};
@@ -25,15 +25,17 @@ pub fn of(volume: &VolumeOptions) -> Arc<dyn Dial> {
             trust: trust.clone(),
         }),
     };
-    Arc::new(WithToken { dial, token: volume.token.clone() })
+    Arc::new(Access { dial, token: volume.token.clone(), failures: AtomicU64::new(0) })
 }
 
-struct WithToken {
+/// What all ways to a backend have in common.
+struct Access {
     dial: Box<dyn Dial>,
     token: Option<String>,
+    failures: AtomicU64,
 }
 
-impl Dial for WithToken {
+impl Dial for Access {
     fn dial(&self) -> io::Result<Socket> {
         self.dial.dial()
     }
@@ -51,7 +53,12 @@ impl Dial for WithToken {
     }
 
     fn note_failure(&self) {
+        self.failures.fetch_add(1, Relaxed);
         self.dial.note_failure();
+    }
+
+    fn failures(&self) -> u64 {
+        self.failures.load(Relaxed)
     }
 }
 

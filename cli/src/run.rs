@@ -99,6 +99,8 @@ enum Verdict {
         cause: String,
         has_priority: bool,
     },
+    /// Another run has committed under the key.
+    Duplicate,
 }
 
 impl Run {
@@ -109,6 +111,7 @@ impl Run {
             let (cause, has_priority) =
                 match self.attempt(instance.attempt_on(self.options.terms.clone())?)? {
                     Verdict::Settled(status) => return Ok(status),
+                    Verdict::Duplicate => continue,
                     Verdict::Conflict { cause, has_priority } => (cause, has_priority),
                 };
             if let Some(reason) = self.reason_not_to_retry(retries) {
@@ -166,10 +169,25 @@ impl Run {
                 return self.output.replace(&[]).map(|()| Verdict::Settled(Status::SUCCESS));
             };
             self.input = Input::File(Some(message));
+            // A consumer times CMD alone: conflicts and waits are not the message's fault.
+            let aftermath = instance::aftermath(instance);
+            self.signals
+                .set_timeout(self.options.timeout.map(|after| Timeout { after, aftermath }));
         }
+        let is_delivery = self.delivery.is_some();
         let end = self.start(&attempt).and_then(|child| {
-            supervise(child, &attempt, &self.signals, &mut self.input, &mut self.output)
+            supervise(
+                child,
+                &attempt,
+                &self.signals,
+                &mut self.input,
+                &mut self.output,
+                is_delivery,
+            )
         });
+        if is_delivery {
+            self.signals.set_timeout(None);
+        }
         if end.is_err() {
             tree::kill_all();
         }
@@ -199,6 +217,7 @@ impl Run {
         list_preview(&ended.preview);
         match (end?, ended.result?) {
             (End::Stopped(stop, status), _) => stop.conclude(status).map(Verdict::Settled),
+            (End::Exited(_), Outcome::Conflict(_)) if ended.is_key_taken => Ok(Verdict::Duplicate),
             (End::Exited(_), Outcome::Conflict(cause)) => {
                 Ok(Verdict::Conflict { cause, has_priority: ended.has_priority })
             }

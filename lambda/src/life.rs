@@ -51,6 +51,8 @@ enum Verdict {
     /// It ended as it was asked to.
     Done,
     Lost(Loss),
+    /// Another delivery has committed, and the next begin gets its response.
+    Duplicate,
     Failed(Fault),
 }
 
@@ -179,6 +181,7 @@ impl<'b> Life<'_, 'b> {
         let lost = |cause| Verdict::Lost(Loss { cause, has_priority: ended.has_priority, began });
         Ok(match ended.result {
             Ok(Outcome::Committed) => Verdict::Done,
+            Ok(Outcome::Conflict(_)) if ended.is_key_taken => Verdict::Duplicate,
             Ok(Outcome::Conflict(cause)) => lost(cause),
             Ok(_) if !commits => Verdict::Done,
             Ok(_) => Verdict::Failed(Fault::failed(
@@ -186,6 +189,10 @@ impl<'b> Life<'_, 'b> {
             )),
             // Its descriptors are stale, so the next try has a new runtime.
             Err(error @ Error::BlindSqlite(_)) => lost(error.to_string()),
+            // The transaction is still open, and only the life's end can close it.
+            Err(error @ Error::ProgramStuck) if self.launcher.event.is_some() => {
+                return Err(End::Abandon(error.into()));
+            }
             Err(error) => Verdict::Failed(error.into()),
         })
     }

@@ -11,7 +11,7 @@ use faasfs_proto::limits::{COMMIT_ID_BYTES, MAX_MESSAGE_BYTES};
 use faasfs_proto::wire::backend_client::BackendClient;
 use faasfs_proto::wire::commit_reply::Outcome;
 use faasfs_proto::wire::{
-    CommitHeader, CommitPart, CommitReply, ReadReply, ReadRequest, ResolveRequest,
+    CommitHeader, CommitPart, CommitReply, ReadReply, ReadRequest, ResolveReply, ResolveRequest,
 };
 use tokio::runtime::Runtime;
 use tokio::sync::{mpsc, watch};
@@ -225,10 +225,11 @@ impl Client {
             if sent
                 && !header.validate_only
                 && !header.dry_run
-                && let Some(version) = self.resolve(&header)?
+                && let ResolveReply { committed: Some(version), history } = self.resolve(&header)?
             {
                 return Ok(CommitReply {
                     outcome: Some(Outcome::Committed(version)),
+                    history,
                     ..CommitReply::default()
                 });
             }
@@ -241,14 +242,11 @@ impl Client {
         }
     }
 
-    fn resolve(&mut self, header: &CommitHeader) -> Result<Option<u64>, Error> {
+    fn resolve(&mut self, header: &CommitHeader) -> Result<ResolveReply, Error> {
         let request = ResolveRequest { snapshot: header.snapshot.clone(), id: header.id.clone() };
-        match self.read(Interrupt::Never, async |stub| stub.resolve(request.clone()).await) {
-            Ok(reply) => Ok(reply.committed),
-            Err(cause) => {
-                Err(Error::OutcomeUnknown { id: hex::encode(&header.id), cause: Box::new(cause) })
-            }
-        }
+        self.read(Interrupt::Never, async |stub| stub.resolve(request.clone()).await).map_err(
+            |cause| Error::OutcomeUnknown { id: hex::encode(&header.id), cause: Box::new(cause) },
+        )
     }
 
     pub fn refusal(&self, cause: &str) -> Error {

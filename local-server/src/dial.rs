@@ -11,9 +11,9 @@ use std::time::Duration;
 use faasfs_proto::Address;
 use nix::fcntl::{OFlag, open};
 use nix::sys::stat::Mode;
+use tokio_rustls::rustls::ClientConfig;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, ServerName};
-use tokio_rustls::rustls::{ClientConfig, crypto};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// What fits in `sockaddr_un`, with the terminating NUL.
@@ -43,14 +43,11 @@ pub trait Dial: Send + Sync + 'static {
 
     /// The backend that was last dialled has failed, so any other should be tried first.
     fn note_failure(&self) {}
-}
 
-#[allow(
-    deprecated,
-    reason = "ring lacks post-quantum key exchange, but builds with only a C compiler"
-)]
-pub fn cryptography() -> Arc<crypto::CryptoProvider> {
-    crypto::ring::default_provider().into()
+    /// How often that has happened, if it is counted.
+    fn failures(&self) -> u64 {
+        0
+    }
 }
 
 /// The certificates that may vouch for a backend.
@@ -64,7 +61,7 @@ impl Trust {
             Some(pem) => CertificateDer::pem_slice_iter(pem).flatten().collect(),
             None => rustls_native_certs::load_native_certs().certs,
         };
-        let provider = cryptography();
+        let provider = faasfs_tls::cryptography();
         let trust = faasfs_tls::Trust::new(certificates, Vec::new(), &provider).map_err(|_| {
             io::Error::other(match pem {
                 Some(_) => "it holds no PEM certificate",

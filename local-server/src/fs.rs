@@ -49,6 +49,7 @@ use self::known_names::KnownNames;
 use self::leases::Lease;
 use self::lock_table::LockTable;
 use self::mapping::Mappings;
+pub use self::messages::Edition;
 use self::messages::Message;
 use self::pages::Residents;
 use self::refresh::{Heat, Outdated};
@@ -186,8 +187,14 @@ impl<'a> Fs<'a> {
     }
 
     pub fn ended(&mut self, result: Result<Outcome, Error>) -> Ended {
-        let has_priority = self.contention.of(Scope::Explicit).has_priority();
-        Ended { has_priority, preview: std::mem::take(&mut self.preview), ..result.into() }
+        let contention = self.contention.of(Scope::Explicit);
+        let (has_priority, is_key_taken) = (contention.has_priority(), contention.is_key_taken);
+        Ended {
+            has_priority,
+            is_key_taken,
+            preview: std::mem::take(&mut self.preview),
+            ..result.into()
+        }
     }
 
     /// How long the server may sleep before [`Fs::tidy`] has work.

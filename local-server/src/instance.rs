@@ -59,13 +59,21 @@ pub struct Ended {
     pub stragglers: Vec<Straggler>,
     /// Whether the next attempt will wait its turn at the backend, and so needs no back-off.
     pub has_priority: bool,
+    /// Whether a conflict means that a duplicate has committed. The next begin gets its output.
+    pub is_key_taken: bool,
     /// What a dry run would have changed, and how many more changes did not fit.
     pub preview: (Vec<PathChange>, u64),
 }
 
 impl From<Result<Outcome, Error>> for Ended {
     fn from(result: Result<Outcome, Error>) -> Ended {
-        Ended { result, stragglers: Vec::new(), has_priority: false, preview: Default::default() }
+        Ended {
+            result,
+            stragglers: Vec::new(),
+            has_priority: false,
+            is_key_taken: false,
+            preview: Default::default(),
+        }
     }
 }
 

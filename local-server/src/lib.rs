@@ -20,9 +20,10 @@ mod terms;
 mod tree;
 
 pub use connection::{Connection, connect, failure};
-pub use dial::{Dial, Socket, Trust, cryptography};
+pub use dial::{Dial, Socket, Trust};
 pub use error::Error;
 pub use faasfs_proto::WorkflowId;
+pub use fs::Edition;
 pub use instance::{Attempt, Ended, Instance, Outcome, Straggler};
 pub use settings::{
     Behaviour, CachePolicy, Config, MAX_CACHE_BYTES, MAX_LEASE, MIN_CACHE_BYTES, MIN_LEASE, Notice,

@@ -50,7 +50,7 @@ impl Bucket {
     pub fn new(url: &str, options: &Options) -> Result<Bucket, String> {
         let (name, prefix) = split(url)?;
         // It fails only if the process has a provider already.
-        drop(crate::tls::provider().install_default());
+        drop(Arc::unwrap_or_clone(faasfs_tls::cryptography()).install_default());
         let s3 = builder(&options.environment, options.patience)?.with_bucket_name(name).build();
         let client = Client {
             s3: s3.map_err(|error| describe(&error))?,

@@ -53,7 +53,7 @@ impl Tls {
                 .then_some(path)
         };
 
-        let provider = Arc::new(provider());
+        let provider = faasfs_tls::cryptography();
         let roots = match file("sslrootcert", "root.crt") {
             _ if trusts_system => Some(rustls_native_certs::load_native_certs().certs),
             Some(path) => Some(read_all(&path)?),
@@ -108,11 +108,6 @@ impl Tls {
             _ => (SslMode::Require, None),
         }
     }
-}
-
-#[allow(deprecated, reason = "the alternative needs a large C library")]
-pub fn provider() -> rustls::crypto::CryptoProvider {
-    rustls::crypto::ring::default_provider()
 }
 
 fn read_all<T: PemObject>(path: &Path) -> Result<Vec<T>, String> {

@@ -13,6 +13,14 @@ use x509_cert::der::oid::db::{rfc4519, rfc5280};
 use x509_cert::der::{Decode, Encode};
 use x509_cert::{Certificate, TbsCertificate};
 
+#[allow(
+    deprecated,
+    reason = "ring lacks post-quantum key exchange, but builds with only a C compiler"
+)]
+pub fn cryptography() -> Arc<CryptoProvider> {
+    crypto::ring::default_provider().into()
+}
+
 #[derive(Debug)]
 pub struct Verifier {
     /// Absent: any certificate will do.

@@ -83,7 +83,8 @@ impl Service {
         let (appended_to, only_validates) =
             (std::mem::take(&mut commit.appended_to), commit.validate_only);
         let at_head = || push.is_some().then(|| committer::moment(&volume, lease));
-        let (mut own, mut reply) = (None, CommitReply::default());
+        let mut own = None;
+        let mut reply = CommitReply { history: volume.id.history, ..CommitReply::default() };
         let verdict = submit(&volume, Job::Commit(commit), self.leader.try_lead().await).await;
         drop(permits);
         let (outcome, moment) = match verdict {

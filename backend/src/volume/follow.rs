@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::ops::ControlFlow;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use faasfs_proto::Version;
@@ -13,7 +13,7 @@ use super::{Tip, Volume};
 use crate::committer::{Job, submit};
 use crate::error::CallResult;
 use crate::log::{self, Change};
-use crate::store::{Head, StoreResult};
+use crate::store::{Head, StoreError, StoreResult};
 use crate::view::inode_key;
 use crate::window::Recent;
 
@@ -26,8 +26,9 @@ const POLL_INTERVAL: Duration = Duration::from_millis(20);
 #[derive(Default)]
 pub struct Refreshes {
     started: AtomicU64,
-    /// The last that succeeded. It is locked for as long as one takes.
+    /// The last that ended. It is locked for as long as one takes.
     finished: Mutex<u64>,
+    failure: Mutex<Option<StoreError>>,
     is_polling: AtomicBool,
 }
 
@@ -43,10 +44,20 @@ impl Volume {
         let mut finished = self.refreshes.finished.lock().unwrap_or_else(PoisonError::into_inner);
         if *finished <= too_early {
             let number = self.refreshes.started.fetch_add(1, SeqCst) + 1;
-            self.noting(self.store.head(self.id).and_then(|head| self.catch_up_with(head)))?;
+            let result = self.store.head(self.id).and_then(|head| self.catch_up_with(head));
+            *self.last_failure() = self.noting(result).err();
             *finished = number;
         }
-        Ok(())
+        self.check_in_touch()
+    }
+
+    /// Fails as the last request for the head did. Whoever waits for a commit would wait in vain.
+    pub fn check_in_touch(&self) -> StoreResult<()> {
+        self.last_failure().clone().map_or(Ok(()), Err)
+    }
+
+    fn last_failure(&self) -> MutexGuard<'_, Option<StoreError>> {
+        self.refreshes.failure.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// The same for a task, and with no lease left that has run out.
@@ -129,7 +140,7 @@ impl Volume {
                 }
             }
             if self.freshen().await.is_err() {
-                // They find the error for themselves.
+                // They find the error with `check_in_touch`.
                 self.moved.send_replace(());
             }
         }

@@ -101,7 +101,7 @@ fn tls(
         .map_err(|_| {
         Failure::new(format_args!("{} holds no unencrypted PEM private key", key.display()))
     })?;
-    let mut config = ServerConfig::builder_with_provider(faasfs_local_server::cryptography())
+    let mut config = ServerConfig::builder_with_provider(faasfs_tls::cryptography())
         .with_safe_default_protocol_versions()
         .context("cannot set up TLS")?
         .with_no_client_auth()

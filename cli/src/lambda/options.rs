@@ -34,9 +34,12 @@ pub struct Flags {
     /// The largest streamed response, up to 60M [default: Lambda's limit for other responses]
     #[arg(long, value_name = "SIZE")]
     max_stream: Option<OsString>,
-    /// Another layer's wrapper, which is given RUNTIME as its arguments
+    /// Another layer's wrapper, which is given this command line to run
     #[arg(long, value_name = "PATH")]
     next_wrapper: Option<OsString>,
+    /// That wrapper has run
+    #[arg(long, hide = true)]
+    wrapped: bool,
     /// RUNTIME is one of Lambda's own
     #[arg(long, hide = true)]
     managed: bool,
@@ -72,10 +75,14 @@ impl Flags {
                  so requests are served one by one"
             ));
         }
-        let wrapper = setting(self.next_wrapper, "next-wrapper", |path| Ok(path.to_owned()))?;
-        let is_managed = self.managed && wrapper.is_none();
-        let command = wrapper.into_iter().chain(self.command).collect();
-        Ok((Options { instance, command, is_managed }, settings))
+        Ok((Options { instance, command: self.command, is_managed: self.managed }, settings))
+    }
+
+    /// The other wrapper, unless it has run.
+    pub fn take_wrapper(&mut self) -> Result<Option<OsString>, Failure> {
+        let wrapper =
+            setting(self.next_wrapper.take(), "next-wrapper", |path| Ok(path.to_owned()))?;
+        Ok(wrapper.filter(|_| !self.wrapped))
     }
 }
 

@@ -7,10 +7,10 @@ use std::io;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use faasfs_local_server::{Attempt, Instance, Outcome};
+use faasfs_local_server::{Attempt, CachePolicy, Edition, Instance, Outcome};
 
 use super::input::Input;
-use super::signals::Timeout;
+
 use super::{Run, start};
 use crate::args::{InboxOptions, RunOptions};
 use crate::listing::escaped;
@@ -25,14 +25,20 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 pub struct Delivery {
     inbox: Vec<u8>,
     pub name: Vec<u8>,
+    ino: u64,
+    /// As it was first read.
+    edition: Option<Edition>,
     /// Exists if CMD could not be started, which is not the message's fault.
     pub failure_mark: PathBuf,
 }
 
 impl Delivery {
-    /// Nothing if another consumer has handled it.
-    pub fn read(&self, attempt: &Attempt<'_>) -> Result<Option<File>, Failure> {
-        Ok(attempt.read_message(&self.inbox, &self.name)?)
+    /// Nothing if another consumer has handled it. One that a sender has changed is claimed anew.
+    pub fn read(&mut self, attempt: &Attempt<'_>) -> Result<Option<File>, Failure> {
+        let found = attempt.read_message(&self.inbox, &self.name)?;
+        let Some((file, edition)) = found else { return Ok(None) };
+        let is_same = edition.ino == self.ino && *self.edition.get_or_insert(edition) == edition;
+        Ok(is_same.then_some(file))
     }
 }
 
@@ -44,8 +50,13 @@ struct Consumer {
     failure_mark: PathBuf,
 }
 
-pub fn consume(options: RunOptions, inbox: InboxOptions) -> Result<Status, Failure> {
-    let (run, instance, backend) = start(options, Input::File(None))?;
+pub fn consume(mut options: RunOptions, inbox: InboxOptions) -> Result<Status, Failure> {
+    // A message is never in a snapshot from before it was sent.
+    if options.instance.cache_policy == CachePolicy::Stale {
+        options.instance.cache_policy = CachePolicy::Adaptive;
+    }
+    let (mut run, instance, backend) = start(options, Input::File(None))?;
+    run.signals.set_timeout(None);
     let claims =
         Claims::new(Remote::through(backend, &run.options.instance.volume.name, None)?, &inbox)?;
     let mark = format!("unstarted-{:016x}", claims.lease());
@@ -84,7 +95,6 @@ impl Consumer {
 
     /// Like the next two, it returns a status if the consumer is to end.
     fn pause(&mut self, pause: Duration) -> Result<Option<Status>, Failure> {
-        self.run.signals.set_timeout(None);
         self.run
             .signals
             .sleep(pause)
@@ -94,13 +104,13 @@ impl Consumer {
     }
 
     fn next_message(&mut self) -> Result<Option<Status>, Failure> {
-        self.run.signals.set_timeout(None);
         // A claim that is cut off like this lapses by itself.
-        let name =
+        let claimed =
             self.run.signals.interruptible(|| self.claims.next(), |stop| stop.conclude(None))??;
-        let Some(name) = name else { return Ok(Some(Status::SUCCESS)) };
+        let Some((ino, name)) = claimed else { return Ok(Some(Status::SUCCESS)) };
         let (inbox, failure_mark) = (self.inbox.path.clone(), self.failure_mark.clone());
-        self.run.delivery = Some(Delivery { inbox, name: name.clone(), failure_mark });
+        self.run.delivery =
+            Some(Delivery { inbox, name: name.clone(), ino, edition: None, failure_mark });
         self.handle(&name)
     }
 
@@ -114,12 +124,8 @@ impl Consumer {
             {
                 return Ok(Some(status));
             }
-            let aftermath = "nothing was committed";
-            self.run
-                .signals
-                .set_timeout(self.run.options.timeout.map(|after| Timeout { after, aftermath }));
+            let outages = self.claims.outages();
             let result = self.run.until_settled(&mut self.instance);
-            self.run.signals.set_timeout(None);
             // Standard output is for what has happened. A failure's output may still explain it.
             if let Ok(status) = result
                 && !self.run.output.is_empty()
@@ -143,7 +149,13 @@ impl Consumer {
                 }
                 Ok(Status::SUCCESS) => return Ok(None),
                 Ok(_) => {}
-                Err(failure) if failure.status == Status::TIMED_OUT => say(failure),
+                Err(failure) if failure.status == Status::TIMED_OUT => {
+                    say(failure);
+                    // CMD may only have been waiting for the backend.
+                    if self.claims.outages() != outages {
+                        return Ok(None);
+                    }
+                }
                 Err(failure) if failure.status == Status::CONFLICT => return Ok(None),
                 Err(failure) => return Err(failure),
             }
@@ -163,7 +175,8 @@ impl Consumer {
         };
         loop {
             let attempt = self.instance.attempt_on(terms.clone())?;
-            if attempt.read_message(path, name)?.is_none() {
+            let Some(delivery) = &mut self.run.delivery else { return Ok(()) };
+            if delivery.read(&attempt)?.is_none() {
                 return Ok(());
             }
             let new_name = attempt.move_message(dead_letter)?;

@@ -32,6 +32,7 @@ pub fn supervise(
     signals: &Signals,
     input: &mut Input,
     output: &mut Output,
+    stops_on_key: bool,
 ) -> Result<End, Failure> {
     let mut status = None;
     let mut key = None;
@@ -42,6 +43,7 @@ pub fn supervise(
         pump(signals, input, output, if is_watchful { HEALTH_INTERVAL } else { IDLE_INTERVAL })?;
         while let Some(stop) = signals.next_stop() {
             match stop {
+                Stop::Key(_) if stops_on_key => _ = forwarded.get_or_insert((stop, Instant::now())),
                 // CMD has it too and decides: an interactive program carries on after Ctrl-C.
                 Stop::Key(signal) => key = Some(signal),
                 Stop::Signal(signal) => {

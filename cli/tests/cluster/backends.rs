@@ -3,7 +3,7 @@
 use faasfs_test_servers::{Database, free_port};
 use nix::sys::signal::Signal;
 
-use crate::{Backend, Drive, Sandbox, serve, url_at};
+use crate::{Backend, Drive, Sandbox, serve, url_at, wait_until};
 
 #[test]
 #[ignore = "needs PostgreSQL"]
@@ -46,4 +46,28 @@ fn a_transaction_and_a_lock_outlive_their_backend_whether_it_dies_or_freezes() {
         holder.does("pwrite %f 0 held; flock %f unlock");
         other.does("flock %f exclusive; get %f => held");
     }
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn those_who_wait_for_commits_leave_a_backend_that_has_lost_its_database() {
+    let (sandbox, postgres, port) = (Sandbox::new(), crate::own_server(), free_port().unwrap());
+    postgres
+        .psql(&format!("create role cut superuser login password '{}'", postgres.password))
+        .unwrap();
+    let cut = Backend::start(&sandbox, &format!("{}?user=cut", postgres.url()));
+    cut.script(&sandbox, "mkdir $M/inbox; echo first > $M/inbox/first").succeeds();
+    let both = format!("--backend={},{}", cut.url, url_at(port));
+    let waiters = [&["consume", &both, "inbox", "cat"][..], &["watch", &both, "--from=0"]]
+        .map(|words| sandbox.faasfs(words).start());
+    let have_seen = |word| waiters.iter().all(|waiter| waiter.stdout().contains(word));
+    wait_until("they wait", || have_seen("first"));
+
+    let whole = Backend::run_at(&mut serve(&sandbox, &postgres.url()), port);
+    postgres.psql("alter role cut nologin").unwrap();
+    postgres
+        .psql("select pg_terminate_backend(pid) from pg_stat_activity where usename = 'cut'")
+        .unwrap();
+    whole.script(&sandbox, "echo second > $M/inbox/second").succeeds();
+    wait_until("they have moved", || have_seen("second"));
 }

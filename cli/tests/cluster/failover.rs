@@ -1,8 +1,17 @@
 //! The database's primary is lost, with or without its newest commits.
 
-use faasfs_test_servers::free_port;
+use faasfs_test_servers::{Postgres, free_port};
 
-use crate::{Backend, Sandbox, own_server, serve, url_at, wait_until};
+use crate::product::sandbox::Puppet;
+use crate::{Backend, Drive, Sandbox, own_server, serve, url_at, wait_until};
+
+/// While the standby is frozen, a commit is made but not acknowledged.
+fn start_commit(writer: &mut Puppet, primary: &Postgres, standby: &mut Postgres) {
+    let waiting = "select count(*) from pg_stat_activity where wait_event = 'SyncRep'";
+    standby.freeze();
+    writer.tell("commit");
+    wait_until("the commit waits", || primary.psql(waiting).unwrap() == "1");
+}
 
 #[test]
 #[ignore = "needs PostgreSQL"]
@@ -15,20 +24,14 @@ fn a_commit_in_doubt_is_resolved_on_another_backend_and_on_another_primary() {
         sandbox.puppet_with(&["--backend", &format!("{},{}", first.url, url_at(port))]);
     writer.does("put log a");
     let second = Backend::run_at(&mut serve(&sandbox, &store), port);
-    let waiting = "select count(*) from pg_stat_activity where wait_event = 'SyncRep'";
 
-    // While the standby is frozen, a commit is made but not acknowledged.
-    standby.freeze();
-    writer.does("begin; append log b").tell("commit");
-    wait_until("the commit waits", || primary.psql(waiting).unwrap() == "1");
+    start_commit(writer.does("begin; append log b"), &primary, &mut standby);
     drop(first);
     standby.thaw();
     assert_eq!(writer.answer("commit"), "ok");
     writer.does("get log => ab");
 
-    standby.freeze();
-    writer.does("begin; append log c").tell("commit");
-    wait_until("the commit waits", || primary.psql(waiting).unwrap() == "1");
+    start_commit(writer.does("begin; append log c"), &primary, &mut standby);
     primary.crash();
     standby.thaw();
     standby.promote().unwrap();
@@ -70,4 +73,48 @@ fn instances_that_saw_lost_commits_never_mix_them_with_the_new_history() {
     for puppet in [&mut reading, &mut writing, &mut writer] {
         puppet.does("get a => old; get b => old; get big => n*500000");
     }
+}
+
+/// A commit that is resolved by its id leaves the instance without a cache to carry on from.
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_sqlite_connection_outlives_a_failover_unless_that_loses_its_last_commit() {
+    for is_lost in [false, true] {
+        let (sandbox, mut primary) = (Sandbox::new(), own_server());
+        let [successor_port, other_port, backend_port] = [(); 3].map(|()| free_port().unwrap());
+        let store = primary.url_through(&[primary.port, successor_port]);
+        let first = Backend::start(&sandbox, &store);
+        let backends = format!("{},{}", first.url, url_at(backend_port));
+        let mut writer = sandbox.puppet_with(&["--backend", &backends]);
+        writer.does("connect %c db; begin; sql %c create table old(v); commit");
+        let mut lagging = is_lost.then(|| primary.standby(successor_port).unwrap());
+        lagging.iter_mut().for_each(Postgres::crash);
+        let port = if is_lost { other_port } else { successor_port };
+        let mut standby = primary.synchronous_standby(port).unwrap();
+        let second = Backend::run_at(&mut serve(&sandbox, &store), backend_port);
+
+        start_commit(writer.does("begin; sql %c create table mine(v)"), &primary, &mut standby);
+        drop(first);
+        standby.thaw();
+        assert_eq!(writer.answer("commit"), "ok");
+        primary.crash();
+        lagging.iter_mut().for_each(|lagging| lagging.restart().unwrap());
+        let successor = lagging.unwrap_or(standby);
+        successor.promote().unwrap();
+
+        second.script(&sandbox, "sqlite3 $FAASFS_MOUNT/db 'create table theirs(v)'").succeeds();
+        let reason = writer.does("begin").ask("reason");
+        let answer = writer.ask("sql %c insert into mine values(1)");
+        assert_eq!(answer.contains('!'), is_lost, "{answer}");
+        assert_eq!(reason.contains("earlier schema"), is_lost, "{reason}");
+    }
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_backend_is_unhealthy_while_its_calls_still_wait_for_the_database() {
+    let (sandbox, mut primary) = (Sandbox::new(), own_server());
+    let backend = Backend::start(&sandbox, &primary.url());
+    primary.crash();
+    wait_until("it says so", || backend.process.stderr().contains("the store has not answered"));
 }

@@ -1,6 +1,7 @@
 //! `faasfs consume`.
 
 use std::fs;
+use std::io::Write;
 use std::process::Command;
 
 use nix::sys::signal::Signal;
@@ -176,4 +177,68 @@ fn a_consumer_waits_without_asking_and_outlives_its_backend(store: Store) {
     wait_until("the second is handled", || waiting.stdout() == "1\n2\n");
     waiting.signal(Signal::SIGTERM);
     assert_eq!(waiting.exited().code(), Some(143));
+}
+
+#[test]
+fn the_time_out_is_for_each_run_of_the_handler() {
+    let site = Site::new(Store::Embedded);
+    site.commits("mkdir inbox; touch inbox/m lock");
+    let mut holder = site.puppet_with(&[]);
+    holder.does("open %f lock w; flock %f exclusive");
+    let options = ["--until-empty", "--attempts=1", "--timeout=4", "--retries=1000"];
+    let script = "reach started; flock lock echo handled";
+    let patient = consumer(&site, &options, script).start();
+    site.reached("started");
+    std::thread::sleep(std::time::Duration::from_millis(4500));
+    holder.does("flock %f unlock");
+    assert_eq!(patient.succeeds(), "handled\n");
+}
+
+#[test]
+fn a_message_that_a_sender_changes_is_a_new_one() {
+    let replacing = ("echo new > inbox/.new; mv inbox/.new inbox/job", "other\nnew\n");
+    for (change, handled) in [replacing, ("echo new > inbox/job", "new\nother\n")] {
+        for status in [0, 1] {
+            let site = Site::new(Store::Embedded);
+            site.commits("mkdir inbox; echo old > inbox/job; echo other > inbox/other");
+            let script = format!(
+                "read -r word; echo $word; [[ $word != old ]] || {{ pause old; exit {status}; }}"
+            );
+            let options = ["--until-empty", "--ordered", "--attempts=1", "--cache-policy=stale"];
+            let running = consumer(&site, &options, &script).start();
+            site.reached("old");
+            site.commits(change);
+            site.release("old");
+            assert_eq!(running.finish().stdout, handled);
+            assert_eq!(site.commits("find"), ".\n./inbox\n");
+        }
+    }
+}
+
+#[test]
+fn a_claim_on_an_inbox_that_was_renamed_is_given_up() {
+    let site = Site::new(Store::Embedded);
+    site.commits("mkdir inbox; touch inbox/first");
+    let _busy = consumer(&site, &["--ordered"], "pause $FAASFS_MESSAGE").start();
+    site.reached("first");
+    site.commits("mv inbox old; mkdir inbox; touch inbox/second");
+    site.release("first");
+    site.reached("second");
+    assert_eq!(site.does("consume old --ordered --until-empty printenv FAASFS_MESSAGE"), "first\n");
+}
+
+#[test]
+#[ignore = "needs script; run scripts/test"]
+fn ctrl_c_ends_a_consumer_whatever_its_handler_makes_of_it() {
+    let site = Site::new(Store::Embedded);
+    site.commits("mkdir inbox; touch inbox/m");
+    let (keys, mut keyboard) = std::io::pipe().unwrap();
+    let consume = "exec faasfs consume inbox --until-empty --attempts=1 -- bash -c \"$HANDLER\"";
+    let mut terminal = site.command("script");
+    terminal.args(["-qec", consume, "/dev/null"]).env("FAASFS_BACKEND", &site.urls[0]);
+    let terminal = terminal.env("HANDLER", "trap 'exit 3' INT; pause running").stdin(keys).start();
+    site.reached("running");
+    keyboard.write_all(b"\x03").unwrap();
+    terminal.fails(3, "");
+    assert_eq!(site.commits("find"), ".\n./inbox\n./inbox/m\n");
 }

@@ -37,7 +37,7 @@ fn of_duplicates_that_overlap_one_commits(store: Store) {
     let start = |name: &str, index| {
         let run = site
             .run_with(
-                &["--key=k", &site.via(index)],
+                &["--key=k", "--retries=0", &site.via(index)],
                 &format!("touch $M/{name}; echo {name}; pause {name}"),
             )
             .start();

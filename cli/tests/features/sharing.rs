@@ -76,6 +76,31 @@ fn a_slow_transaction_is_not_starved_from_another_backend() {
 
 #[test]
 #[ignore = "needs PostgreSQL; run scripts/test"]
+fn a_lease_outlasts_a_wait_behind_another_backends_priority() {
+    let site = Site::new(Store::Postgres);
+    let mut holder = site.puppet_with(&[&site.via(0), "--lease=2s"]);
+    let [mut slow, mut rival] = [(); 2].map(|()| site.puppet_with(&[&site.via(1)]));
+    holder.does("put f 0; put lock 0; open %l lock w; flock %l exclusive");
+    rival.does("open %l lock w");
+    // Two losses, of which one took a while, earn a priority of twice as long.
+    for (round, milliseconds) in [(1, 2000), (2, 0)] {
+        slow.does(&format!("begin; get f; put out {round}"));
+        std::thread::sleep(std::time::Duration::from_millis(milliseconds));
+        rival.does(&format!("put f {round}"));
+        slow.does("commit => !ECANCELED");
+    }
+    slow.does("begin");
+    holder.does("begin; put f held").tell("commit");
+    for _ in 0..30 {
+        rival.does("flock %l exclusive => !EAGAIN");
+        std::thread::sleep(std::time::Duration::from_millis(100));
+    }
+    slow.does("abort");
+    assert_eq!(holder.answer("commit"), "ok");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL; run scripts/test"]
 fn a_run_can_name_the_database_itself() {
     let site = Site::new(Store::Postgres);
     site.run_with(&["--store", &site.location], "echo direct > $M/f").succeeds();

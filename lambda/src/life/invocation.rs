@@ -39,10 +39,10 @@ impl Life<'_, '_> {
         loop {
             match self.hear()? {
                 Heard::Poll if self.launcher.settings.has_workers => {}
-                // Lambda gives the same event again, so what was done with it must be undone.
+                // Lambda would give the same event again, and two workers might then handle it.
                 Heard::Poll => {
-                    self.end(Finish::Abort)?;
-                    return self.after_abort();
+                    let cause = "the runtime asked for an event before it had answered the last";
+                    return Err(End::Abandon(Fault::failed(cause)));
                 }
                 Heard::Call(call) if answers(&call, event) => return self.conclude(*call, event),
                 Heard::Call(call) => runtime::refuse(*call),
@@ -85,6 +85,10 @@ impl Life<'_, '_> {
             Answer::Response(_, response) => Finish::Commit(record::encode(response)),
             _ => Finish::Fail,
         };
+        // Otherwise threads that are still at work could commit their calls until the restart.
+        if matches!(finish, Finish::Fail) && self.restarts_after_abort() {
+            self.launcher.host.kill();
+        }
         let reply = match (self.end(finish)?, answer) {
             (Verdict::Done, Answer::Response(route, response)) => {
                 let reply = self.forward_committed(&route, response)?;
@@ -107,6 +111,7 @@ impl Life<'_, '_> {
                 }
                 Reply::accepted()
             }
+            (Verdict::Duplicate, _) => Reply::accepted(),
             (Verdict::Failed(fault), _) => {
                 self.launcher.reject(&fault)?;
                 Reply::accepted()
@@ -136,9 +141,13 @@ impl Life<'_, '_> {
         outcome
     }
 
+    fn restarts_after_abort(&self) -> bool {
+        self.is_joined || self.launcher.settings.retry == Retry::Restart
+    }
+
     /// Ends the life if the runtime's memory can no longer be trusted.
     fn after_abort(&mut self) -> Result<(), End> {
-        if self.is_joined || self.launcher.settings.retry == Retry::Restart {
+        if self.restarts_after_abort() {
             self.note("restarting the runtime after an abort");
             return Err(End::Restart);
         }

@@ -22,7 +22,8 @@ impl Life<'_, '_> {
     pub(super) fn start_up(&mut self) -> Result<(), End> {
         self.back_off()?;
         if let Some(event) = self.launcher.event.clone()
-            && self.launcher.tries.restarts >= RESTARTS_BEFORE_JOINING
+            // What a start-up opens outside a workflow would go stale as the step begins.
+&& (event.joins_workflow() || self.launcher.tries.restarts >= RESTARTS_BEFORE_JOINING)
         {
             self.is_joined = self.begin_invocation(&event)?;
         }
@@ -55,6 +56,7 @@ impl Life<'_, '_> {
                 Ok(())
             }
             Verdict::Failed(fault) => Err(fault.into()),
+            Verdict::Duplicate => Err(End::Restart),
             Verdict::Lost(loss) => {
                 self.launcher.plan_retry(&loss)?;
                 // Always said, since nothing else would explain a start-up that never ends.

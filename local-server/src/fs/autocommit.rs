@@ -45,7 +45,10 @@ impl Fs<'_> {
         };
         match result {
             // SQLite takes EIO from a read for corruption, on which some programs delete their database.
-            Err(Fault::Errno(Errno::EIO)) if self.belongs_to_sqlite(&request.targets[0]) => {
+            Err(Fault::Errno(Errno::EIO))
+                if description_of(&request.targets[0])
+                    .is_ok_and(|id| self.belongs_to_sqlite(id)) =>
+            {
                 Err(Errno::ESTALE.into())
             }
             result => result,

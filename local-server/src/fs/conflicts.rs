@@ -6,6 +6,7 @@ use std::time::Duration;
 use faasfs_proto::Ino;
 use faasfs_proto::limits::{MAX_PRIORITY_INODES, MAX_PRIORITY_MS};
 pub use faasfs_proto::quoted;
+use faasfs_proto::wire::conflict::Kind;
 use faasfs_proto::wire::{Conflict, Priority};
 
 use super::Fs;
@@ -43,6 +44,8 @@ pub struct Contention {
     losses: u32,
     longest: Duration,
     inodes: BTreeSet<u64>,
+    /// Whether the last was to a duplicate.
+    pub is_key_taken: bool,
 }
 
 impl Contention {
@@ -72,6 +75,7 @@ impl Contention {
         self.inodes.extend(others.chain([conflict.ino]).filter(|ino| *ino != 0));
         self.losses = self.losses.saturating_add(1);
         self.longest = self.longest.max(took);
+        self.is_key_taken = conflict.kind() == Kind::KeyTaken;
     }
 
     pub fn note_end(&mut self) {

@@ -58,7 +58,7 @@ impl Fs<'_> {
             Errno::EBADF,
         )?;
         require(offset.saturating_add(bytes.len() as u64) <= MAX_FILE_BYTES, Errno::EFBIG)?;
-        let is_header = offset < BLOCK_BYTES && self.handle(target)?.is_sqlite;
+        let is_header = offset < BLOCK_BYTES && self.is_sqlite(description_of(target)?);
         let buffer_is_full = !file.server_only.load(Relaxed) && !is_header;
         self.with_locked_file(ino, id, |fs| {
             fs.tree.check_room_to_write(ino, offset..offset + bytes.len() as u64)?;

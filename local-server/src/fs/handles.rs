@@ -26,7 +26,7 @@ pub struct Handle {
     pub flags: i32,
     pub cursor: Cursor,
     pub is_stale: bool,
-    pub is_sqlite: bool,
+
     /// It is SQLite's, and went stale under a lock that makes SQLite trust its memory.
     pub is_blind: bool,
     /// It is that of a blind database's `-shm` file. SQLite takes any failure to lock this for

@@ -44,8 +44,9 @@ impl Fs<'_> {
     fn retire_new_writers(&mut self) {
         for id in self.handles.opened_since_begin(self.shared.session) {
             let handle = &self.handles.by_id[&id];
-            let is_sqlite = handle.is_sqlite || self.sqlite_family(handle.ino).len() > 1;
-            if handle.is_writable() && !is_sqlite && !control::contains(handle.ino) {
+
+            if handle.is_writable() && !self.belongs_to_sqlite(id) && !control::contains(handle.ino)
+            {
                 self.retire(id);
             }
         }

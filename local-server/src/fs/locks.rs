@@ -270,8 +270,9 @@ impl Fs<'_> {
                 if let Some(handle) =
                     self.handles.by_id.get_mut(&id).filter(|handle| family.contains(&handle.ino))
                 {
-                    handle.is_blind |= handle.is_sqlite;
-                    handle.may_lock_while_stale = !handle.is_sqlite && family.len() > 1;
+                    let is_sqlite = self.handles.of_sqlite.contains(&id);
+                    handle.is_blind |= is_sqlite;
+                    handle.may_lock_while_stale = !is_sqlite && family.len() > 1;
                     self.retire(id);
                 }
             }

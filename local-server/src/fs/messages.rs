@@ -18,13 +18,24 @@ pub struct Message {
     ino: Ino,
 }
 
+/// Tells a message from another that takes its name, and from itself once it is rewritten.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Edition {
+    pub ino: u64,
+    changed: Option<Time>,
+}
+
 fn names(path: &[u8]) -> impl Iterator<Item = &[u8]> {
     path.split(|byte| *byte == b'/').filter(|name| !name.is_empty())
 }
 
 impl Fs<'_> {
     /// Comes before anything else in the transaction.
-    pub fn read_message(&mut self, inbox: &[u8], name: &[u8]) -> CallResult<Option<File>> {
+    pub fn read_message(
+        &mut self,
+        inbox: &[u8],
+        name: &[u8],
+    ) -> CallResult<Option<(File, Edition)>> {
         let (mut directory, mut ino) = (Ino::ROOT, Ino::ROOT);
         for name in names(inbox).chain([name]) {
             let Some(found) = self.tree.lookup(ino, name)? else { return Ok(None) };
@@ -51,7 +62,7 @@ impl Fs<'_> {
         }
         self.take_arrivals();
         copy.rewind().when_trying_to(action)?;
-        Ok(Some(copy))
+        Ok(Some((copy, Edition { ino: ino.0, changed: inode.ctime })))
     }
 
     pub fn remove_message(&mut self) -> CallResult<()> {

@@ -9,14 +9,14 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
-use faasfs_ipc::{DescriptionId, Target};
+use faasfs_ipc::DescriptionId;
 use faasfs_proto::Ino;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Fs;
 use super::caller::Caller;
 use super::conflicts::quoted;
-use super::handles::description_of;
+
 use crate::error::{CallResult, Error};
 use crate::tree::{COUNTER_BYTES, outside_counter};
 
@@ -131,22 +131,23 @@ impl Fs<'_> {
     }
 
     fn recognize_sqlite(&mut self, caller: &Caller, id: DescriptionId) {
-        if let Some(handle) = self.handles.by_id.get_mut(&id).filter(|handle| !handle.is_sqlite) {
-            handle.is_sqlite = true;
+        if let Some(handle) = self.handles.by_id.get(&id)
+            && self.handles.of_sqlite.insert(id)
+        {
             self.shared.session.description(id).share();
             self.shared.session.description(id).is_sqlite.store(true, Relaxed);
             self.sqlite.counter_readers.remove(&(handle.ino, caller.index));
-            self.handles.of_sqlite.insert(id);
         }
     }
 
-    fn is_sqlite(&self, id: DescriptionId) -> bool {
-        self.handles.by_id.get(&id).is_some_and(|handle| handle.is_sqlite)
+    pub(super) fn is_sqlite(&self, id: DescriptionId) -> bool {
+        self.handles.of_sqlite.contains(&id)
     }
 
-    pub(super) fn belongs_to_sqlite(&self, target: &Target) -> bool {
-        let handle = description_of(target).ok().and_then(|id| self.handles.by_id.get(&id));
-        handle.is_some_and(|handle| handle.is_sqlite || self.sqlite_family(handle.ino).len() > 1)
+    /// Whether it is open on a database, or on its `-wal` or `-shm` file.
+    pub(super) fn belongs_to_sqlite(&self, id: DescriptionId) -> bool {
+        let handle = self.handles.by_id.get(&id);
+        self.is_sqlite(id) || handle.is_some_and(|handle| self.sqlite_family(handle.ino).len() > 1)
     }
 
     fn sqlite_header(&mut self, ino: Ino) -> CallResult<Option<Header>> {
@@ -266,25 +267,32 @@ impl Fs<'_> {
     /// remembers, and another instance could commit the same cookie for another schema.
     pub(super) fn retire_undone_schemas(&mut self, is_write_set_whole: bool) {
         for (ino, _) in self.used_files() {
-            let descriptions = self.handles.descriptions_of(ino);
             let has_changed = match is_write_set_whole {
                 true => self.has_changed_schema(ino).unwrap_or(true),
-                false => descriptions.iter().any(|id| self.is_sqlite(*id)),
+                false => self.has_connections(ino),
             };
             if has_changed {
-                descriptions.into_iter().for_each(|id| self.retire(id));
-                self.release_file_locks(ino);
+                self.retire_database(ino);
             }
         }
     }
 
     /// After a restore, or in another history, for the same reason.
     pub(super) fn retire_connections(&mut self, ino: Ino) {
-        let descriptions = self.handles.descriptions_of(ino);
-        if descriptions.iter().any(|id| self.is_sqlite(*id)) {
-            descriptions.into_iter().for_each(|id| self.retire(id));
-            self.release_file_locks(ino);
+        if self.has_connections(ino) {
+            let path = quoted(&self.path_for_people(ino));
+            self.reason = format!("{path} may have gone back to an earlier schema; open it again");
+            self.retire_database(ino);
         }
+    }
+
+    fn has_connections(&self, ino: Ino) -> bool {
+        self.handles.descriptions_of(ino).into_iter().any(|id| self.is_sqlite(id))
+    }
+
+    fn retire_database(&mut self, ino: Ino) {
+        self.handles.descriptions_of(ino).into_iter().for_each(|id| self.retire(id));
+        self.release_file_locks(ino);
     }
 
     fn has_changed_schema(&mut self, ino: Ino) -> CallResult<bool> {

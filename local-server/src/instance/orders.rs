@@ -9,7 +9,7 @@ use crossbeam_channel::{bounded, select};
 
 use super::{Attempt, Ended};
 use crate::error::{CallResult, Error, Fault};
-use crate::fs::{Ending, Fs};
+use crate::fs::{Edition, Ending, Fs};
 use crate::futex::Futex;
 use crate::server::Order;
 use crate::terms::{Begun, Finish, Terms};
@@ -69,7 +69,11 @@ impl Attempt<'_> {
     }
 
     /// A copy of the regular file `name` in `inbox`, a path from the root, if it is there.
-    pub fn read_message(&self, inbox: &[u8], name: &[u8]) -> Result<Option<File>, Error> {
+    pub fn read_message(
+        &self,
+        inbox: &[u8],
+        name: &[u8],
+    ) -> Result<Option<(File, Edition)>, Error> {
         let (inbox, name) = (inbox.to_vec(), name.to_vec());
         self.ask(move |fs| fs.read_message(&inbox, &name))
     }

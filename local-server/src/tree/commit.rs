@@ -6,6 +6,7 @@ use bytes::Bytes;
 use faasfs_proto::Ino;
 use faasfs_proto::limits::{COMMIT_PART_BYTES, MAX_LABEL_BYTES};
 
+use faasfs_proto::wire::commit_reply::Outcome;
 use faasfs_proto::wire::mutation::Change;
 use faasfs_proto::wire::{
     Binding, CommitHeader, CommitPart, CommitReply, Extent, FileLocks, Inode, Mutation, Observed,
@@ -47,14 +48,19 @@ impl Tree {
             tally: snapshot.take_tally(),
             ..header
         };
-        snapshot.client.commit(header, async |header, sink| {
+        let makes_version = !header.validate_only && !header.dry_run;
+        let reply = snapshot.client.commit(header, async |header, sink| {
             let part = CommitPart { header: Some(header), ..CommitPart::default() };
             let mut stream = Stream { sink, part, part_bytes: 0, spill };
             match stream.send_all(elided, reads, changes, output).await {
                 Err(Stop::Failed(error)) => Err(error),
                 Ok(()) | Err(Stop::NobodyListens) => Ok(()),
             }
-        })
+        })?;
+        if makes_version && let Some(Outcome::Committed(version)) = reply.outcome {
+            snapshot.newest_seen = Some((reply.history, version));
+        }
+        Ok(reply)
     }
 
     /// Appends go wherever the file ends at the commit, unless the transaction could tell where

@@ -68,6 +68,9 @@ pub struct Snapshot {
     pub(super) client: Client,
     pub(super) id: wire::Snapshot,
     is_known: bool,
+    /// The history and version of the newest state that programs may remember. It is ahead of `id`
+    /// after a commit whose reply did not bring the cache up to date.
+    pub(super) newest_seen: Option<(u64, u64)>,
     taken: Instant,
     /// How long a transaction may be open and still commit.
     pub max_age: Option<Duration>,
@@ -104,6 +107,7 @@ impl Snapshot {
             usage: Default::default(),
             tally: Default::default(),
             is_known: false,
+            newest_seen: None,
             lock_moment: None,
             foreign_locks: None,
             pinned: FxHashMap::default(),

@@ -1,6 +1,7 @@
 """Freezing, snapshots, /tmp, other layers, and settings."""
 
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -107,6 +108,25 @@ class OtherLayers(Case):
             use = "result = [add(), os.environ['WRAPPED'], 'libm.so.6' in os.environ['LD_PRELOAD']]"
             self.assertEqual(self.response(function, use), [count, "yes", True])
 
+    def test_a_wrapper_that_redirects_the_runtime_api_cannot_bypass_transactions(self):
+        function = self.probe(AWS_LAMBDA_EXEC_WRAPPER="/tmp/note", FAASFS_NEXT_WRAPPER="/tmp/redirect")
+        # As an extension's proxy would, the second leads to Lambda whatever it was given.
+        for name, line in [
+            ("note", 'REAL=$AWS_LAMBDA_RUNTIME_API exec /opt/bin/faasfs-wrapper "$@"'),
+            ("redirect", 'AWS_LAMBDA_RUNTIME_API=$REAL exec "$@"'),
+        ]:
+            (function.tmp / name).write_text(f"#!/bin/bash\n{line}\n")
+            (function.tmp / name).chmod(0o755)
+        self.assertEqual(self.response(function, "result = add()"), 1)
+        self.assertEqual(self.stored(), "1")
+
+    def test_the_web_adapter_is_refused(self):
+        function, layers = self.probe(), self.folder() / "opt"
+        function.deployment.layer = shutil.copytree(function.deployment.layer, layers)
+        (layers / "extensions").mkdir()
+        (layers / "extensions/lambda-adapter").touch()
+        self.assert_fails(function.start(), "init-error", "Runtime.FaasfsFailed", "Lambda Web Adapter")
+
     def test_lambdas_log_descriptor_reaches_every_runtime(self):
         with (self.folder() / "log").open("w+b") as log:
             function = self.probe(FAASFS_RETRY="restart", _LAMBDA_TELEMETRY_LOG_FD=str(log.fileno()))
@@ -127,6 +147,7 @@ class Settings(Case):
                 ({"FAASFS_BACKEND": f"http://{unreachable}"}, unreachable),
                 ({"FAASFS_TOKEN": "never-shown"}, "FAASFS_TOKEN"),
                 ({"FAASFS_RETRY": "often"}, "FAASFS_RETRY: 'often' is not warm or restart"),
+                ({"FAASFS_NEXT_WRAPPER": "/opt/typo"}, "cannot start the wrapper /opt/typo"),
                 ({"FAASFS_MAX_STREAM": "1G"}, "is over 60M"),
                 ({"FAASFS_CACHE_SIZE": "1G"}, "does not fit in the function's 512M"),
             ]:

@@ -79,13 +79,10 @@ class Protocol(Case):
         self.assert_fails(function.invoke(code("")), "error", "FaasfsBadResponse", "odd")
         self.assertEqual((seen, self.stored()), ([400, 400, 400, 403, 400, 400], "absent"))
 
-    def test_asking_again_gives_the_same_event_and_undoes_its_writes(self):
-        runtime = """
-            first = take(); add()
-            assert take() == first
-            call("POST", first[0] + "/response", b"%d" % add()); take()
-            """
-        self.assertEqual(self.response(self.probe(runtime, runtime="provided"), ""), 1)
+    def test_asking_again_before_answering_fails_the_event_and_undoes_its_writes(self):
+        function = self.probe("take(); add(); take(); add()", runtime="provided")
+        self.assert_fails(function.invoke(code("")), "error", "Runtime.FaasfsFailed", "before it had answered")
+        self.assertEqual(self.shell("ls"), "")
 
     def test_a_runtime_that_exits_after_each_answer_is_retried_too(self):
         runtime = "url, _ = take(); n = add(); hook('rival'); call('POST', url + '/response', b'%d' % n)"

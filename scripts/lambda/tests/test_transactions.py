@@ -82,6 +82,20 @@ class Conflicts(Case):
         self.assert_fails(function.invoke(code("tries = 5; 1 / 0")), "error", "ZeroDivision")
         self.assertEqual(self.response(function, "result = tries"), 0)
 
+    def test_retry_restart_ends_a_failed_handlers_threads_with_its_transaction(self):
+        writer = """
+            import threading
+            def write():
+                for n in range(100_000):
+                    (M / str(n)).touch()
+                    started.set()
+            started = threading.Event()
+            """
+        function = self.probe(writer, FAASFS_RETRY="restart")
+        failing = code("threading.Thread(target=write).start(); started.wait(); 1 / 0")
+        self.assert_fails(function.invoke(failing), "error", "ZeroDivision")
+        self.assertEqual(self.response(function, "result = os.listdir(M)"), [])
+
     def test_the_retries_can_be_limited(self):
         function = self.probe(FAASFS_RETRIES="1")
         pids = self.rival(function, "echo $(($(cat n) + 10)) > n", times=2)
@@ -178,7 +192,7 @@ class ExactlyOnce(Case):
         self.assertEqual((len(runs), self.stored()), (1, "1"))
 
     def test_a_duplicate_that_commits_first_wins(self):
-        first, second = self.probe("name = 'first'"), self.probe("name = 'second'")
+        first, second = self.probe("name = 'first'", FAASFS_RETRIES="0"), self.probe("name = 'second'")
         sent = code("(M / name).touch(); hook('race'); result = name")
         first.hooks["race"] = lambda _: second.invoke(sent).kind
         second.hooks["race"] = lambda _: None

@@ -61,8 +61,14 @@ impl Claims {
         self.request.lease
     }
 
-    /// Gives up the last claim and waits for the next. Nothing: the inbox is empty, as was asked.
-    pub fn next(&mut self) -> Result<Option<Vec<u8>>, Failure> {
+    /// How often this process has lost a backend.
+    pub fn outages(&self) -> u64 {
+        self.remote.backend.failures()
+    }
+
+    /// Gives up the last claim and waits for the next, an inode and its name. Nothing: the inbox is
+    /// empty, as was asked.
+    pub fn next(&mut self) -> Result<Option<(u64, Vec<u8>)>, Failure> {
         self.renewal.send_replace(None);
         if !std::mem::take(&mut self.is_in_contact) {
             // It does not wait, so a backend that is there can be told from one that is not.
@@ -80,7 +86,7 @@ impl Claims {
             snapshot: reply.snapshot,
             lease: self.request.lease,
         }));
-        Ok(Some(reply.name.into()))
+        Ok(Some((reply.ino, reply.name.into())))
     }
 
     /// If this fails, the claim lapses by itself.

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use faasfs_proto::limits::MAX_ALSO_READING;
-use faasfs_proto::wire::{self, BeginReply, BeginRequest, Extent, Invalidation};
+use faasfs_proto::wire::{BeginReply, BeginRequest, Extent, Invalidation};
 use faasfs_proto::{Ino, PROTOCOL_VERSION};
 
 use super::{Directory, NAME_OVERHEAD_BYTES, Snapshot, Span};
@@ -49,10 +49,10 @@ impl Snapshot {
 
     /// Whether files may have gone back to earlier states, in a move that is not continuous.
     pub fn is_rewound_by(&self, reply: &BeginReply) -> bool {
-        let is_other =
-            |new: &wire::Snapshot| new.history != self.id.history || new.version < self.id.version;
-        self.id.history != 0
-            && (reply.rewound_at > self.id.version || reply.snapshot.as_ref().is_some_and(is_other))
+        let Some((history, version)) = self.newest_seen else { return false };
+        let mut lineage = reply.snapshot.iter().chain(&reply.ancestors);
+        reply.rewound_at > self.id.version
+            || !lineage.any(|last| last.history == history && last.version >= version)
     }
 
     pub fn forget(&mut self) {
@@ -90,6 +90,7 @@ impl Snapshot {
             return Err(self.client.refusal("its reply has no snapshot"));
         };
         let is_continuous = reply.changes_complete && self.is_known;
+        self.newest_seen = Some((id.history, id.version));
         (self.id, self.is_known) = (id, true);
         self.lock_moment = reply.lock_moment;
         self.usage = reply.usage.unwrap_or_default();
