@@ -48,19 +48,20 @@ pub fn note_arguments(member: Option<Member>, arguments: impl Iterator<Item = &'
     }
 }
 
-/// After the path at `address` has been opened on the mount. A shell may have searched `PATH`.
+/// After the path at `address` has been opened, on the mount or not. True the first time that it
+/// is the script's, for which a shell may have searched `PATH`.
 #[inline]
-pub fn note_open(member: &Member, address: usize, fd: u32) {
+pub fn note_open(address: usize) -> bool {
     let text = |address| user::c_string(address, usize::MAX).ok();
-    if let Some(script) = text(PATH.load(Relaxed))
-        && text(address).is_some_and(|path| path.ends_with(script))
-    {
+    let folder = text(PATH.load(Relaxed)).and_then(|script| text(address)?.strip_suffix(script));
+    let is_script = matches!(folder, Some([] | [.., b'/']));
+    if is_script {
         PATH.store(0, Relaxed);
-        mark(member, fd);
     }
+    is_script
 }
 
-fn mark(member: &Member, fd: u32) {
+pub fn mark(member: &Member, fd: u32) {
     if let Some(description) = member.descriptor(fd).map(|id| member.shared.session.description(id))
     {
         description.share();

@@ -150,6 +150,14 @@ fn an_abort_does_not_rewind_a_script_on_the_mount() {
 }
 
 #[test]
+fn an_abort_rewinds_a_file_that_is_named_like_a_script_on_the_host() {
+    let script = r"seq 2 > $M/job; cd $W
+        echo 'exec 3< $M/job; faasfs begin; read a <&3; faasfs abort; read b <&3; echo $a $b' > job
+        bash job";
+    assert_eq!(Sandbox::new().run_with(&["--autocommit"], script).succeeds(), "1 1\n");
+}
+
+#[test]
 fn a_commit_that_is_written_again_reports_the_same_conflict() {
     let sandbox = Sandbox::new();
     let (mut own, mut other) = (sandbox.puppet(), sandbox.puppet());

@@ -48,17 +48,16 @@ fn open_restricted(
         if flags & O_NOFOLLOW != 0 || is_exclusive { subject.no_follow() } else { subject };
     let mut paths = [trap.path(subject)];
     paths[0].resolve = resolve;
+    let note_open = || script::note_open(subject.path.map_or(0, |index| trap.arg(index)));
     route::route(
         trap.context,
         &mut paths,
-        |paths| trap.forward_with(&[subject], paths),
+        |paths| trap.forward_with(&[subject], paths).inspect(|_| _ = note_open()),
         &mut |mount| match open_on_mount(mount, flags, mode & !trap.umask(), resolve)? {
             Some(fd) => {
-                script::note_open(
-                    &mount.member,
-                    subject.path.map_or(0, |index| trap.arg(index)),
-                    fd,
-                );
+                if note_open() {
+                    script::mark(&mount.member, fd);
+                }
                 Ok(fd as usize)
             }
             None => {
