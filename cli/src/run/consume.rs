@@ -26,19 +26,23 @@ pub struct Delivery {
     inbox: Vec<u8>,
     pub name: Vec<u8>,
     ino: u64,
-    /// As it was first read.
+    /// As it was last read.
     edition: Option<Edition>,
+    /// Whether a sender has rewritten it since its failures were last counted.
+    has_changed: bool,
     /// Exists if CMD could not be started, which is not the message's fault.
     pub failure_mark: PathBuf,
 }
 
 impl Delivery {
-    /// Nothing if another consumer has handled it. One that a sender has changed is claimed anew.
+    /// Nothing if another consumer has handled it, or a sender has replaced it.
     pub fn read(&mut self, attempt: &Attempt<'_>) -> Result<Option<File>, Failure> {
         let found = attempt.read_message(&self.inbox, &self.name)?;
-        let Some((file, edition)) = found else { return Ok(None) };
-        let is_same = edition.ino == self.ino && *self.edition.get_or_insert(edition) == edition;
-        Ok(is_same.then_some(file))
+        let Some((file, edition)) = found.filter(|(_, found)| found.ino == self.ino) else {
+            return Ok(None);
+        };
+        self.has_changed |= self.edition.replace(edition).is_some_and(|last| last != edition);
+        Ok(Some(file))
     }
 }
 
@@ -109,13 +113,20 @@ impl Consumer {
             self.run.signals.interruptible(|| self.claims.next(), |stop| stop.conclude(None))??;
         let Some((ino, name)) = claimed else { return Ok(Some(Status::SUCCESS)) };
         let (inbox, failure_mark) = (self.inbox.path.clone(), self.failure_mark.clone());
-        self.run.delivery =
-            Some(Delivery { inbox, name: name.clone(), ino, edition: None, failure_mark });
+        self.run.delivery = Some(Delivery {
+            inbox,
+            name: name.clone(),
+            ino,
+            edition: None,
+            has_changed: false,
+            failure_mark,
+        });
         self.handle(&name)
     }
 
     fn handle(&mut self, name: &[u8]) -> Result<Option<Status>, Failure> {
-        for failures in 0..self.inbox.attempts {
+        let mut failures = 0;
+        while failures < self.inbox.attempts {
             let pause = FIRST_PAUSE
                 .saturating_mul(1 << failures.saturating_sub(1).min(16))
                 .min(LONGEST_PAUSE);
@@ -159,6 +170,9 @@ impl Consumer {
                 Err(failure) if failure.status == Status::CONFLICT => return Ok(None),
                 Err(failure) => return Err(failure),
             }
+            let delivery = self.run.delivery.as_mut();
+            let is_new = delivery.is_some_and(|it| std::mem::take(&mut it.has_changed));
+            failures = if is_new { 1 } else { failures + 1 };
         }
         self.set_aside(name).map(|()| None).inspect_err(|_| {
             let [inbox, name, directory] =
@@ -176,7 +190,7 @@ impl Consumer {
         loop {
             let attempt = self.instance.attempt_on(terms.clone())?;
             let Some(delivery) = &mut self.run.delivery else { return Ok(()) };
-            if delivery.read(&attempt)?.is_none() {
+            if delivery.read(&attempt)?.is_none() || delivery.has_changed {
                 return Ok(());
             }
             let new_name = attempt.move_message(dead_letter)?;

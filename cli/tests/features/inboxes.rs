@@ -216,6 +216,31 @@ fn a_message_that_a_sender_changes_is_a_new_one() {
 }
 
 #[test]
+fn a_sender_that_keeps_appending_to_a_message_does_not_starve_its_consumer() {
+    let site = Site::new(Store::Embedded);
+    site.commits("mkdir inbox; touch inbox/a inbox/b");
+    // A write fails if the message has been handled since it was opened.
+    let forever =
+        "reach busy; until [[ -e $W/done ]]; do echo >> $M/inbox/a || :; sleep 0.05; done 2>&1";
+    let busy = site.run_with(&["--autocommit"], forever).start();
+    site.reached("busy");
+    let slow = consumer(&site, &["--ordered"], "sleep 0.3; echo $FAASFS_MESSAGE").start();
+    wait_until("both are handled", || slow.stdout().starts_with("a\nb\n"));
+    fs::write(site.work.join("done"), "").unwrap();
+    busy.succeeds();
+}
+
+#[test]
+#[ignore = "needs python3; run scripts/test"]
+fn a_message_that_its_handler_writes_through_a_mapping_stays() {
+    let site = Site::new(Store::Embedded);
+    site.commits("mkdir inbox; echo hello > inbox/m");
+    let script = r#"read -r word; echo $word; [[ $word != hello ]] ||
+        python3 -c 'import mmap, os; mmap.mmap(os.open("inbox/m", os.O_RDWR), 0)[0] = 106'"#;
+    assert_eq!(consumer(&site, &["--until-empty"], script).succeeds(), "hello\njello\n");
+}
+
+#[test]
 fn a_claim_on_an_inbox_that_was_renamed_is_given_up() {
     let site = Site::new(Store::Embedded);
     site.commits("mkdir inbox; touch inbox/first");

@@ -68,7 +68,10 @@ impl Fs<'_> {
     pub fn remove_message(&mut self) -> CallResult<()> {
         let Message { inbox, name, ino } = self.message.take().ok_or(Errno::ENOENT)?;
         // A handler that has written it has sent another under the same name.
-        let is_rewritten = self.with_file(ino, |fs| Ok(fs.tree.content(ino).is_some()))?;
+        let is_rewritten = self.with_file(ino, |fs| {
+            fs.flush_mapping(ino)?;
+            Ok(fs.tree.content(ino).is_some())
+        })?;
         if !is_rewritten && self.tree.lookup(inbox, &name)? == Some(ino) {
             self.tree.bind(inbox, &name, None, Time::now())?;
             self.note_unlinked(ino)?;

@@ -82,19 +82,22 @@ class Conflicts(Case):
         self.assert_fails(function.invoke(code("tries = 5; 1 / 0")), "error", "ZeroDivision")
         self.assertEqual(self.response(function, "result = tries"), 0)
 
-    def test_retry_restart_ends_a_failed_handlers_threads_with_its_transaction(self):
-        writer = """
-            import threading
-            def write():
-                for n in range(100_000):
-                    (M / str(n)).touch()
-                    started.set()
-            started = threading.Event()
+    def test_retry_restart_ends_a_failed_handlers_children_with_its_transaction(self):
+        watcher = """
+            def start_watching():
+                state = os.open(M / ".faasfs/txn", os.O_RDONLY)
+                if os.fork() == 0:
+                    while os.pread(state, 4, 0) == b"open":
+                        os.close(os.open("/tmp/watching", os.O_CREAT))
+                    os.mkdir("/tmp/outlived")
+                while not os.path.exists("/tmp/watching"):
+                    pass
             """
-        function = self.probe(writer, FAASFS_RETRY="restart")
-        failing = code("threading.Thread(target=write).start(); started.wait(); 1 / 0")
-        self.assert_fails(function.invoke(failing), "error", "ZeroDivision")
-        self.assertEqual(self.response(function, "result = os.listdir(M)"), [])
+        function = self.probe(watcher, FAASFS_RETRY="restart")
+        for _ in range(3):
+            self.assert_fails(function.invoke(code("start_watching(); 1 / 0")), "error", "ZeroDivision")
+            (function.tmp / "watching").unlink(missing_ok=True)
+        self.assertFalse((function.tmp / "outlived").exists())
 
     def test_the_retries_can_be_limited(self):
         function = self.probe(FAASFS_RETRIES="1")
