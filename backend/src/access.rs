@@ -7,10 +7,11 @@ use std::time::{Duration, Instant};
 
 use faasfs_proto::wire::token_info::Access;
 use faasfs_proto::wire::{CreateTokenReply, TokenInfo};
+use hyper::HeaderMap;
 use prost::Message;
 use ring::digest::{SHA256, digest};
 use subtle::ConstantTimeEq;
-use tonic::Request;
+use tonic::{Extensions, Request};
 
 use crate::clock::{stamp_ms, time_of};
 use crate::error::{CallError, CallResult, refuse};
@@ -110,9 +111,13 @@ pub struct Caller {
 
 impl Caller {
     pub fn of<T>(request: &Request<T>) -> Caller {
-        let header = request.metadata().get("authorization").map(|value| value.as_bytes());
+        Caller::new(request.metadata().as_ref(), request.extensions())
+    }
+
+    pub fn new(headers: &HeaderMap, extensions: &Extensions) -> Caller {
+        let header = headers.get("authorization").map(|value| value.as_bytes());
         let token = header.map(|header| header.strip_prefix(b"Bearer ").unwrap_or(header).into());
-        Caller { peer: request.extensions().get::<Arc<Peer>>().cloned().unwrap_or_default(), token }
+        Caller { peer: extensions.get::<Arc<Peer>>().cloned().unwrap_or_default(), token }
     }
 }
 

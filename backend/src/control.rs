@@ -65,6 +65,22 @@ impl Control {
         self.0.volumes.work(move |store| work(store, request)).await
     }
 
+    async fn change_tokens<R: Send + 'static, T: Send + 'static>(
+        &self,
+        request: Request<R>,
+        change: fn(&dyn Store, R) -> CallResult<T>,
+    ) -> CallResult<T> {
+        self.0.allow(&Caller::of(&request), "", Right::Admin).await?;
+        let (request, service) = (request.into_inner(), self.0.clone());
+        // In one piece of work, which goes on even if the caller leaves.
+        let work = move |store: &dyn Store| {
+            let result = change(store, request);
+            service.gate.note_change();
+            result
+        };
+        self.0.volumes.work(work).await
+    }
+
     /// The stream ends with the error of `produce`, if it has one, or when the backend stops.
     fn stream<T: Send + 'static, F: Future<Output = CallResult<()>> + Send + 'static>(
         &self,
@@ -152,8 +168,7 @@ impl control_server::Control for Control {
     }
 
     async fn create_token(&self, request: Request<TokenInfo>) -> Reply<CreateTokenReply> {
-        let created = self.as_admin(request, access::create).await?;
-        self.0.gate.note_change();
+        let created = self.change_tokens(request, access::create).await?;
         created
             .info
             .iter()
@@ -169,11 +184,10 @@ impl control_server::Control for Control {
 
     async fn revoke_token(&self, request: Request<RevokeTokenRequest>) -> Reply<Done> {
         let id = self
-            .as_admin(request, |store, request| {
+            .change_tokens(request, |store, request| {
                 access::revoke(store, &request.id).map(|()| request.id)
             })
             .await?;
-        self.0.gate.note_change();
         tracing::info!("revoked the token with id {id}");
         done()
     }

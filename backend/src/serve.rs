@@ -14,12 +14,14 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tokio_stream::wrappers::ReceiverStream;
+use tonic::Status;
 use tonic::server::NamedService;
 use tonic::transport::Server;
 use tonic_health::ServingStatus;
 use tonic_health::server::{HealthReporter, health_reporter};
 use tower::Service as _;
 
+use crate::access::Caller;
 use crate::committer::Leader;
 use crate::control::Control;
 use crate::limits::{DEFAULT_MAX_CONNECTIONS, SHUTDOWN_GRACE};
@@ -35,6 +37,7 @@ pub use connection::Counted;
 const WINDOW_BYTES: u32 = 2 << 20;
 const FRAME_BYTES: u32 = 1 << 20;
 const MAX_CALLS_PER_CONNECTION: u32 = 256;
+const MAX_HEALTH_REQUEST_BYTES: usize = 1024;
 /// How long answers are given to leave once there are no more calls.
 const LAST_REPLIES: Duration = Duration::from_millis(200);
 
@@ -79,7 +82,8 @@ pub async fn serve(
     let (stop, mut is_stopping) = watch::channel(false);
     let (accepted, incoming) = mpsc::channel(1);
     let (is_healthy, health) = watch::channel(true);
-    let (reporter, mut health_service) = health_reporter();
+    let (reporter, health_service) = health_reporter();
+    let mut health_service = health_service.max_decoding_message_size(MAX_HEALTH_REQUEST_BYTES);
     let mut chores = JoinSet::new();
     let max_connections = options.max_connections;
     let acceptor =
@@ -107,24 +111,32 @@ pub async fn serve(
         volumes: volumes.clone(),
         gate: Default::default(),
         admission: Default::default(),
+        priority_admission: Default::default(),
         leader: Leader::new(connections.subscribe()),
         is_stopping: is_stopping.clone(),
     });
     let mut control = ControlServer::new(Control(service.clone()));
-    let mut backend = BackendServer::from_arc(service)
+    let mut backend = BackendServer::from_arc(service.clone())
         .max_decoding_message_size(MAX_MESSAGE_BYTES)
         .max_encoding_message_size(MAX_MESSAGE_BYTES);
     // Each of them is always ready, and answers a method that it lacks.
     let (calls, mut calls_in_flight) = watch::channel(0);
     let route = tower::service_fn(move |request: hyper::Request<tonic::body::Body>| {
-        let answer = match request.uri().path().split('/').nth(1) {
-            Some(ControlServer::<Control>::NAME) => control.call(request),
-            Some("grpc.health.v1.Health") => health_service.call(request),
-            _ => backend.call(request),
+        let caller = Caller::new(request.headers(), request.extensions());
+        let (answer, is_public) = match request.uri().path().split('/').nth(1) {
+            Some(ControlServer::<Control>::NAME) => (control.call(request), false),
+            Some("grpc.health.v1.Health") => (health_service.call(request), true),
+            _ => (backend.call(request), false),
         };
-        let call = Counted::new(calls.clone());
+        let (call, service) = (Counted::new(calls.clone()), service.clone());
         async move {
             let _call = call;
+            // Before the request is read, so that a stranger's take no memory.
+            if !is_public
+                && let Err(refusal) = service.gate.identify(&service.volumes, &caller).await
+            {
+                return Ok(Status::from(refusal).into_http());
+            }
             answer.await
         }
     });

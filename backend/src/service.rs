@@ -30,6 +30,8 @@ pub struct Service {
     pub volumes: Arc<Volumes>,
     pub gate: Gate,
     pub admission: Admission,
+    /// For commits with a priority. Those that wait for one keep their lanes meanwhile.
+    pub priority_admission: Admission,
     pub leader: Leader,
     /// Once it is true, nothing is waited for that could take long.
     pub is_stopping: watch::Receiver<bool>,

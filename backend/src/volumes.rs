@@ -177,10 +177,12 @@ impl Volumes {
 
     /// The volumes of its workflows go at the next maintenance.
     pub async fn delete(&self, volume: &Arc<Volume>) -> CallResult<()> {
-        let record = volume.record.clone();
-        self.work(move |store| Ok(store.delete_volume(&record)?)).await?;
-        volume.supersede();
-        Ok(())
+        let volume = volume.clone();
+        // In one piece of work, which goes on even if the caller leaves.
+        self.work(move |store| {
+            Ok(store.delete_volume(&volume.record).map(|()| volume.supersede())?)
+        })
+        .await
     }
 
     /// Lets the commits that they hold up go ahead.

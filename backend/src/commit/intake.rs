@@ -40,13 +40,15 @@ pub async fn first_part(
 }
 
 impl Admission {
-    /// Fills `commit`. The permits are to be kept until it has been decided.
-    pub async fn receive(
+    /// Fills `commit`. The permits are to be kept until it has been decided. `is_allowed` is asked
+    /// again for each further part.
+    pub async fn receive<T, F: Future<Output = CallResult<T>>>(
         &self,
         volume: &Volume,
         commit: &mut Commit,
         mut part: CommitPart,
         mut parts: Streaming<CommitPart>,
+        is_allowed: impl Fn() -> F,
     ) -> CallResult<Vec<SemaphorePermit<'_>>> {
         let (lane, count) =
             if part.last { (&self.small_bytes, part.encoded_len()) } else { (&self.large, 1) };
@@ -73,6 +75,7 @@ impl Admission {
             // The client cannot renew its lease while it sends.
             volume.committer.renew(commit.lease);
             part = next_part(&mut parts).await?;
+            is_allowed().await?;
             volume.stats.bytes_received.add(part.encoded_len());
         }
     }

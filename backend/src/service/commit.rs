@@ -25,6 +25,10 @@ use crate::validate::conflict;
 use crate::volume::Volume;
 use crate::workflow::Journal;
 
+fn right_for(header: &CommitHeader, snapshot: &Snapshot) -> Right {
+    if header.validate_only && snapshot.workflow.is_empty() { Right::Read } else { Right::Write }
+}
+
 fn undecided() -> CallError {
     CallError::Interrupted("the committer gave no answer for the id".into())
 }
@@ -35,15 +39,11 @@ impl Service {
         caller: &Caller,
         mut parts: Streaming<CommitPart>,
     ) -> CallResult<CommitReply> {
-        // Before anything of a stranger's is read.
-        self.gate.identify(&self.volumes, caller).await?;
         let (header, part) = first_part(&mut parts).await?;
         let Some(snapshot) = header.snapshot.clone() else {
             refuse!("the request names no snapshot")
         };
-        let writes = !header.validate_only || !snapshot.workflow.is_empty();
-        self.allow(caller, &snapshot.volume, if writes { Right::Write } else { Right::Read })
-            .await?;
+        self.allow(caller, &snapshot.volume, right_for(&header, &snapshot)).await?;
         match self.decide(caller, &snapshot, header, part, parts).await {
             // The sender can start again in the volume's new history, if it has one.
             Err(CallError::Gone(_) | CallError::Store(StoreError::Superseded)) => {
@@ -73,12 +73,16 @@ impl Service {
             .stats
             .count_request(prost::encoding::message::encoded_len(1, &header) + part.encoded_len());
         volume.stats.add_tally(header.tally);
+        let needed = right_for(&header, snapshot);
         let mut commit = Box::new(Commit::new(volume.store.clone(), cached, header)?);
         if volume.origin.is_some() {
             commit.journal = Some(Journal::new(volume.store.clone())?);
             commit.id = if commit.validate_only { CommitId(random()?) } else { commit.id };
         }
-        let permits = self.admission.receive(&volume, &mut commit, part, parts).await?;
+        let admission =
+            if commit.priority == 0 { &self.admission } else { &self.priority_admission };
+        let is_allowed = || self.allow(caller, &snapshot.volume, needed);
+        let permits = admission.receive(&volume, &mut commit, part, parts, is_allowed).await?;
         let (lease, push) = (commit.lease, commit.catch_up.clone());
         let (appended_to, only_validates) =
             (std::mem::take(&mut commit.appended_to), commit.validate_only);

@@ -210,3 +210,21 @@ async fn a_very_old_snapshot_meets_the_same_conflicts() {
         }
     }
 }
+
+#[tokio::test]
+async fn the_first_token_closes_the_store_even_if_its_maker_hangs_up() {
+    let (server, spy) = spied_on().await;
+    let mut stranger = server.tcp_client().await;
+    let at = stranger.begin().await;
+    let address = format!("http://{}", server.tcp);
+    let channel = tonic::transport::Endpoint::from_shared(address).unwrap().connect_lazy();
+    let admin = TokenInfo { access: token_info::Access::Admin.into(), ..TokenInfo::default() };
+    spy.stall(true);
+    let mut control = control_client::ControlClient::new(channel);
+    let call = tokio::spawn(async move { control.create_token(admin).await });
+    eventually("the token is being stored", || spy.is_holding_an_append()).await;
+    call.abort();
+    tokio::time::sleep(Duration::from_millis(100)).await;
+    spy.stall(false);
+    soon(async { while stranger.0.begin(begin_request(&at)).await.is_ok() {} }).await;
+}

@@ -13,3 +13,4 @@ mod priorities;
 mod sharing;
 mod snapshots;
 mod streaming;
+mod tokens;

@@ -165,6 +165,25 @@ async fn what_is_cut_from_a_journal_is_kept() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_torn_write_of_another_stores_journal_is_cut_like_any_other() {
+    let (_other, foreign, _) = journalled_store().await;
+    for lost_bytes in [1, 100, 600] {
+        let server = Server::open(used_store().await).await;
+        let [watermark, journal] =
+            ["data/watermark", "data/index/0.jnl"].map(|it| server.dir.path().join(it));
+        let before = fs::read(&watermark).unwrap();
+        server.client().await.change(vec![append(A, &[&foreign[..], &[1; 600]].concat())]).await;
+        let dir = server.stop().await;
+        drop(Backend::open(dir.path()).unwrap());
+        let bytes = fs::read(&journal).unwrap();
+        let end = bytes.iter().rposition(|byte| *byte != 0).unwrap() + 1;
+        fs::write(&journal, &bytes[..end - lost_bytes]).unwrap();
+        fs::write(&watermark, before).unwrap();
+        assert_eq!(Server::open(dir).await.client().await.begin().await.version, 1);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_clean_close_leaves_nothing_to_replay() {
     let mut server = Server::open(used_store().await).await;
     let mut expected = Vec::new();

@@ -162,6 +162,23 @@ async fn a_waiting_priority_does_not_block_the_holder_that_another_waits_for() {
 }
 
 #[tokio::test]
+async fn large_commits_that_wait_for_a_priority_leave_room_for_its_own() {
+    let server = Server::start().await;
+    let (mut client, at) = two_files(&server).await;
+    client.begin_with(priority_request(&at, 7, &[A])).await;
+    let in_two_parts = |priority| {
+        let part = part_with(&at, vec![append(A, b"x")], |header| header.priority = priority);
+        let last = CommitPart { last: true, ..CommitPart::default() };
+        tokio_stream::iter([CommitPart { last: false, ..part }, last])
+    };
+    for _ in 0..20 {
+        let parts = in_two_parts(0);
+        client.start(|mut client| async move { client.stream(parts).await }).await;
+    }
+    assert_eq!(soon(client.stream(in_two_parts(7))).await.unwrap(), Outcome::Committed(2));
+}
+
+#[tokio::test]
 async fn a_lease_outlasts_the_wait_of_its_commit() {
     let server = Server::start().await;
     let (mut client, at) = two_files(&server).await;

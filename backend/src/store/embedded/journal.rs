@@ -21,6 +21,9 @@ const START_TAG: u8 = 1;
 const ITEM_TAG: u8 = 2;
 const END_TAG: u8 = 3;
 const TRAILER: [u8; 4] = *b"FJL\x03";
+const START_BYTES: usize = 13;
+/// Its start, the item with its count, and its end.
+const MIN_BATCH_BYTES: usize = 55;
 /// fjall panics at 2^63, and no store comes near this.
 const MAX_SEQUENCE: u64 = 1 << 62;
 
@@ -113,7 +116,8 @@ impl Journals {
         let path = self.path(number);
         let kept = keep_cut(data, &format!("{number}-{offset}"), torn);
         // A batch is only written once the one before it is synced, so this is no unfinished write.
-        let mut later = (1..torn.len()).filter_map(|at| split_batch(&torn[at..]));
+        let mut later =
+            (own_bytes(torn).max(1)..torn.len()).filter_map(|at| split_batch(&torn[at..]));
         if later.any(|(batch, _)| newest.is_none_or(|newest| batch.count > newest)) {
             return Err(unreadable(&path, offset));
         }
@@ -205,13 +209,9 @@ fn split_batch(mut rest: &[u8]) -> Option<(Batch, &[u8])> {
     let sequence = u64::from_le_bytes(take(&mut rest)?);
     let (items, mut batch) = (rest, None);
     for _ in 0..item_count {
-        let [ITEM_TAG, _value_type, _compression] = take(&mut rest)? else { return None };
-        let _keyspace: [u8; 8] = take(&mut rest)?;
-        let key_bytes = u16::from_le_bytes(take(&mut rest)?);
-        let _plain_bytes: [u8; 4] = take(&mut rest)?;
-        let value_bytes = u32::from_le_bytes(take(&mut rest)?);
-        let key = rest.split_off(..key_bytes.into())?;
-        let value = rest.split_off(..value_bytes as usize)?;
+        let item = take_item_head(&mut rest)?;
+        let key = rest.split_off(..item.key_bytes)?;
+        let value = rest.split_off(..item.value_bytes)?;
         if key == keys::BATCHES {
             batch = value.try_into().ok().map(u64::from_be_bytes);
         }
@@ -220,6 +220,41 @@ fn split_batch(mut rest: &[u8]) -> Option<(Batch, &[u8])> {
     let end = (take(&mut rest)?, take(&mut rest)?, take(&mut rest)?);
     (end == ([END_TAG], checksum.to_le_bytes(), TRAILER))
         .then_some((Batch { count: batch?, sequence }, rest))
+}
+
+/// How far the items at the start of a torn batch reach. What looks like a batch in there is a
+/// user's data, such as a copy of a journal.
+fn own_bytes(torn: &[u8]) -> usize {
+    let mut rest = torn;
+    let mut reached = 0;
+    if let Some([START_TAG, ..]) = take::<START_BYTES>(&mut rest) {
+        // A length counts if both of its copies agree, and the item ends where something may start.
+        while let Some(item) =
+            take_item_head(&mut rest).filter(|it| it.plain_bytes == it.value_bytes)
+        {
+            rest = rest.get(item.key_bytes + item.value_bytes..).unwrap_or_default();
+            match rest.first() {
+                Some(&(ITEM_TAG | END_TAG)) => reached = torn.len() - rest.len(),
+                None if item.value_bytes >= MIN_BATCH_BYTES => return torn.len(),
+                _ => break,
+            }
+        }
+    }
+    reached
+}
+
+struct ItemHead {
+    key_bytes: usize,
+    plain_bytes: usize,
+    value_bytes: usize,
+}
+
+fn take_item_head(rest: &mut &[u8]) -> Option<ItemHead> {
+    let [ITEM_TAG, _value_type, _compression] = take(rest)? else { return None };
+    let _keyspace: [u8; 8] = take(rest)?;
+    let key_bytes = u16::from_le_bytes(take(rest)?).into();
+    let plain_bytes = u32::from_le_bytes(take(rest)?) as usize;
+    Some(ItemHead { key_bytes, plain_bytes, value_bytes: u32::from_le_bytes(take(rest)?) as usize })
 }
 
 fn take<const BYTES: usize>(rest: &mut &[u8]) -> Option<[u8; BYTES]> {

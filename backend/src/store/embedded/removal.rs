@@ -134,6 +134,7 @@ impl EmbeddedStore {
         if removed < MIN_COMPACTED_BYTES.max(stored / 3) {
             return Ok(());
         }
+        self.space.admit_compaction(stored.saturating_sub(removed))?;
         self.removed_bytes.fetch_sub(removed, Relaxed);
         // The first pass finds which blob files have garbage, and the second rewrites them.
         for pass in [&keyspaces[..], &[&self.index.blobs], &[]] {

@@ -28,8 +28,15 @@ impl Space {
         self.admit(bytes, true)
     }
 
+    /// A compaction writes all that it keeps before it frees anything.
+    pub fn admit_compaction(&self, kept_bytes: u64) -> StoreResult<()> {
+        self.admit(kept_bytes as usize, false)
+    }
+
     pub fn admit_group(&self, group: &Group) -> StoreResult<()> {
-        let (mut bytes, mut has_data) = (0, false);
+        // Among the facts are the outputs that keys store.
+        let mut bytes: usize = group.facts.values().flatten().map(|it| it.len()).sum();
+        let mut has_data = false;
         for commit in &group.commits {
             let rows =
                 commit.rows.values().map(|it| ROW_BYTES + it.as_ref().map_or(0, |it| it.len()));
