@@ -5,8 +5,8 @@
 use core::ops::Range;
 
 use linux_raw_sys::elf::{Elf_Phdr, PF_R, PF_X, PT_LOAD};
+use linux_raw_sys::elf_uapi::PT_NOTE;
 
-const PT_NOTE: u32 = 4;
 pub const PT_GNU_EH_FRAME: u32 = 0x6474_e550;
 
 #[derive(Clone, Copy)]

@@ -4,6 +4,7 @@
 
 use core::iter::successors;
 
+use linux_raw_sys::auxvec::{AT_BASE, AT_PHDR, AT_PHNUM, AT_SYSINFO_EHDR};
 use linux_raw_sys::elf::{DT_STRTAB, DT_SYMTAB, Elf_Ehdr, Elf_Phdr, Elf_Sym};
 use linux_raw_sys::elf::{PT_DYNAMIC, PT_LOAD, PT_PHDR};
 use linux_raw_sys::general::{__NR_readlinkat, AT_FDCWD, PATH_MAX};
@@ -15,10 +16,6 @@ use crate::arch::{self, PAGE_BYTES};
 use crate::report::{self, Digits};
 use crate::{errno, user};
 
-const AT_PHDR: usize = 3;
-const AT_PHNUM: usize = 5;
-const AT_BASE: usize = 7;
-const AT_SYSINFO_EHDR: usize = 33;
 const DT_DEBUG: usize = 21;
 /// How far into a link map, in words, its program headers are looked for.
 const LINK_MAP_SEARCH_WORDS: usize = 160;
@@ -91,7 +88,7 @@ impl Loader {
     pub unsafe fn find(auxiliary: *const [usize; 2]) -> Self {
         // SAFETY: the kernel vouches for the vector, and the loader for what it leads to.
         let found = unsafe {
-            let value = |key| lookup(auxiliary, key).unwrap_or(0);
+            let value = |key: u32| lookup(auxiliary, key as usize).unwrap_or(0);
             let program = core::slice::from_raw_parts(value(AT_PHDR) as _, value(AT_PHNUM));
             let namespaces = from_program(program).or_else(|| from_symbols(value(AT_BASE)));
             namespaces.and_then(|namespaces| {

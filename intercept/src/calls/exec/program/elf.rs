@@ -2,6 +2,7 @@
 
 use faasfs_ipc::limits::PATH_BYTES;
 use linux_raw_sys::elf::{EM_CURRENT, PT_DYNAMIC, PT_INTERP, PT_LOAD};
+use linux_raw_sys::elf_uapi::PT_NOTE;
 
 use super::Program;
 use crate::calls::exec::arena::Arena;
@@ -10,7 +11,6 @@ use crate::instance;
 use crate::scratch::Scratch;
 
 const SEGMENT_HEADER_BYTES: u64 = 56;
-const PT_NOTE: u32 = 4;
 const DT_STRTAB: u64 = 5;
 const DT_SONAME: u64 = 14;
 const DT_RPATH: u64 = 15;
