@@ -25,7 +25,9 @@ use clap::ValueEnum;
 use faasfs_local_server::CachePolicy;
 use faasfs_proto::wire::VolumeRequest;
 
-use crate::args::{InstanceFlags, InstanceOptions, RunOptions, VolumeOptions};
+use crate::args::{
+    InstanceFlags, InstanceOptions, RunOptions, Source, VolumeOptions, resolve_existing,
+};
 use crate::remote::Remote;
 use crate::status::{Context, Failure, Status};
 use crate::{exec, library, run};
@@ -96,6 +98,12 @@ fn import(
         fs::metadata(source)
     };
     let found = found.context(format_args!("cannot read {} on the host", source.display()))?;
+    if found.is_dir() {
+        let folder = fs::canonicalize(source).map_err(|error| error.to_string());
+        folder
+            .and_then(|folder| require_settled(&folder, &instance.volume))
+            .context(format_args!("cannot import {}", source.display()))?;
+    }
     let task = if own { Task::ImportAsOwner } else { Task::Import };
     let mut options = worker_options(instance, task, source, path);
     options.label = Some(label("import", source, path));
@@ -106,6 +114,17 @@ fn import(
     let result = run::run(options);
     progress::clear_line();
     result
+}
+
+fn require_settled(folder: &Path, volume: &VolumeOptions) -> Result<(), String> {
+    if let Source::Store(store) = &volume.source
+        && resolve_existing(store).starts_with(folder)
+    {
+        return Err(format!("it holds the store, {}, which the import changes", store.display()));
+    }
+    destination::sign_of_incompleteness(folder).map_or(Ok(()), |sign| {
+        Err(format!("it is an unfinished export; to import it anyway, rename {}", sign.display()))
+    })
 }
 
 fn export(

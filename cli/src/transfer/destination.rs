@@ -1,20 +1,23 @@
 //! Where an export goes. Nothing is overwritten, and DEST gets its name only once it is complete.
 
+use std::ffi::OsStr;
 use std::fs::{self, File, Permissions};
 use std::io::{self, ErrorKind, IsTerminal};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{self, Path, PathBuf};
 
 use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};
+use nix::unistd::syncfs;
 
 use super::STREAM;
 use super::worker::Task;
 use crate::args::resolve_existing;
 use crate::status::{Context, Failure, say};
 
-const COMPRESSED: [&str; 9] =
-    [".tar.gz", ".tgz", ".tar.bz2", ".tbz2", ".tar.xz", ".txz", ".tar.zst", ".tzst", ".zip"];
+const COMPRESSED: &str = "7z br bz2 gz lz lz4 lzma tbz tbz2 tgz txz tzst xz zip zst zstd";
+const INCOMPLETE: (&str, &str) = ("faasfs-export-", ".incomplete");
 
 pub enum Destination {
     /// Standard output, a pipe or a character device.
@@ -54,16 +57,19 @@ impl Destination {
             }
             Err(error) if error.kind() != ErrorKind::NotFound => return refuse(&error.to_string()),
             Err(_) if !complete.is_symlink() => {}
+            _ if named == Path::new("/dev/stdout") => return refuse("use - for standard output"),
             _ => return refuse("it exists"),
         }
         let name = complete.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
-        if COMPRESSED.iter().any(|ending| name.ends_with(ending)) {
+        let names_folder = !tar && named.as_os_str().as_bytes().ends_with(b"/");
+        let ending = name.rsplit_once('.').filter(|_| !names_folder).map(|(_, ending)| ending);
+        if COMPRESSED.split(' ').any(|compressed| ending == Some(compressed)) {
             return refuse("faasfs does not compress; use a pipe, as in `faasfs export - | gzip`");
         }
         let parent = complete.parent().unwrap_or(&complete);
         fs::metadata(parent).context(format_args!("{unusable}: {}", parent.display()))?;
         let partial = parent.join(incomplete_name());
-        Ok(Destination::New { partial, is_archive: tar || name.ends_with(".tar"), complete })
+        Ok(Destination::New { partial, is_archive: tar || ending == Some("tar"), complete })
     }
 
     pub fn task(&self) -> Task {
@@ -93,7 +99,7 @@ impl Destination {
             renamed => renamed.map_err(io::Error::from),
         };
         renamed
-            .and_then(|()| File::open(complete.parent().unwrap_or(complete))?.sync_all())
+            .and_then(|()| sync_name(complete))
             .context(format_args!("cannot export to {}", complete.display()))
     }
 
@@ -108,8 +114,29 @@ impl Destination {
     }
 }
 
+fn sync_name(path: &Path) -> io::Result<()> {
+    match File::open(path.parent().unwrap_or(path)) {
+        // A drop box can be written but not opened.
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => Ok(syncfs(File::open(path)?)?),
+        parent => parent?.sync_all(),
+    }
+}
+
 pub fn incomplete_name() -> String {
-    format!("faasfs-export-{:08x}.incomplete", fastrand::u32(..))
+    format!("{}{:08x}{}", INCOMPLETE.0, fastrand::u32(..), INCOMPLETE.1)
+}
+
+/// The folder's name, or that of its mark, if an export left it unfinished.
+pub fn sign_of_incompleteness(folder: &Path) -> Option<PathBuf> {
+    let is_sign = |name: &OsStr| {
+        name.to_str().is_some_and(|it| it.starts_with(INCOMPLETE.0) && it.ends_with(INCOMPLETE.1))
+    };
+    if folder.file_name().is_some_and(is_sign) {
+        return Some(folder.into());
+    }
+    let mut signs = fs::read_dir(folder).ok()?.flatten().filter(|item| is_sign(&item.file_name()));
+    let mark = signs.find(|item| item.metadata().is_ok_and(|it| it.is_file() && it.len() == 0))?;
+    Some(mark.path())
 }
 
 fn remove(path: &Path) -> io::Result<()> {

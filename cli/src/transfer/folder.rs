@@ -48,6 +48,10 @@ impl Folder {
         })
     }
 
+    pub fn leave_top_alone(&mut self) {
+        self.directories.remove(&Name::default());
+    }
+
     /// Calls `when_filled` once only the top's own attributes remain to be set.
     pub fn finish(
         mut self,
@@ -65,7 +69,7 @@ impl Folder {
     fn restore_directory(&mut self, (name, attributes): (Name, Attributes)) -> Result<(), Failure> {
         let directory = self.cursor.enter(&name.parts(), false).map(Subject::Open);
         directory
-            .and_then(|it| Ok(restore(it, &name, &attributes, true, &mut self.omissions)?))
+            .and_then(|it| restore(it, &name, &attributes, true, &mut self.omissions))
             .context(format_args!("cannot copy {name}"))
     }
 
@@ -119,9 +123,8 @@ impl Folder {
                 let make = || mknodat(parent, part, format, PRIVATE_FILE, device);
                 match replace(parent, part, make) {
                     Err(Errno::EPERM) => omissions.note("special files were not permitted", name),
-                    made => {
-                        made.and_then(|()| restore(named, name, attributes, true, omissions))?
-                    }
+                    Err(errno) => return Err(errno.into()),
+                    Ok(()) => restore(named, name, attributes, true, omissions)?,
                 }
             }
         }
@@ -224,7 +227,7 @@ fn restore(
     attributes: &Attributes,
     has_mode: bool,
     omissions: &mut Omissions,
-) -> nix::Result<()> {
+) -> io::Result<()> {
     let Attributes { mut mode, owner, accessed, modified, .. } = *attributes;
     let (uid, gid) = (Some(owner.uid.into()), Some(owner.gid.into()));
     let owned = match subject {
@@ -244,19 +247,27 @@ fn restore(
                 let (space, cause) = (String::from_utf8_lossy(space), errno.desc());
                 omissions.note(format!("{space}.* attributes were left out ({cause})"), name);
             }
-            set => set?,
+            Err(errno) => {
+                let (key, size) = (String::from_utf8_lossy(key), value.len());
+                let cause = errno.desc();
+                return Err(io::Error::other(format!(
+                    "its attribute {key} of {size} bytes: {cause}"
+                )));
+            }
+            Ok(()) => {}
         }
     }
     let (mode, accessed) = (Mode::from_bits_truncate(mode), accessed.unwrap_or(modified));
     match subject {
         Subject::Open(file) => {
-            fchmod(file, mode).and_then(|()| futimens(file, &accessed, &modified))
+            fchmod(file, mode).and_then(|()| futimens(file, &accessed, &modified))?;
         }
         Subject::Named(at, part) => {
             if has_mode {
                 fchmodat(at, part, mode, FchmodatFlags::FollowSymlink)?;
             }
-            utimensat(at, part, &accessed, &modified, UtimensatFlags::NoFollowSymlink)
+            utimensat(at, part, &accessed, &modified, UtimensatFlags::NoFollowSymlink)?;
         }
     }
+    Ok(())
 }

@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::os::fd::AsFd;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -47,9 +48,12 @@ impl Job {
         let in_volume = format!("{} in the volume", self.path.display());
         let top = volume_path::resolve(&self.root, &self.mount, &self.path).context(&in_volume)?;
         if let Task::Import | Task::ImportAsOwner = self.task {
+            let top_owner =
+                fs::metadata(&top).ok().map(|it| Owner { uid: it.uid(), gid: it.gid() });
             let folder = fs::create_dir_all(&top).and_then(|()| Folder::open(&top));
             let folder = folder.context(format_args!("cannot make the folder {in_volume}"))?;
-            return self.import(folder, top == self.root);
+            let owner = (self.task == Task::ImportAsOwner).then(Owner::launcher);
+            return self.import(Admission { folder, is_root: top == self.root, owner, top_owner });
         }
         top.symlink_metadata().context(&in_volume)?;
         match self.task {
@@ -58,9 +62,7 @@ impl Job {
         }
     }
 
-    fn import(&self, folder: Folder, is_root: bool) -> Result<(), Failure> {
-        let owner = (self.task == Task::ImportAsOwner).then(Owner::launcher);
-        let mut sink = Admission { folder, is_root, owner };
+    fn import(&self, mut sink: Admission) -> Result<(), Failure> {
         let is_stream = self.host == Path::new(STREAM);
         if !is_stream && self.host.is_dir() {
             let progress = Progress::start("importing", || walk::measure(&self.host));
@@ -68,10 +70,12 @@ impl Job {
             progress.end();
         } else {
             let input = if is_stream { duplicate(io::stdin()) } else { File::open(&self.host) };
-            let input = input.context(format_args!("cannot read {}", self.host.display()))?;
+            let source = if is_stream { Path::new("standard input") } else { &self.host };
+            let unreadable = format!("cannot read {}", source.display());
+            let input = input.context(&unreadable)?;
             let size = || Some(input.metadata().ok().filter(|found| found.is_file())?.len());
             let progress = Progress::start("importing", size);
-            let omissions = archive::read(progress.count(input), &mut sink)?;
+            let omissions = archive::read(progress.count(input), &unreadable, &mut sink)?;
             progress.end();
             omissions.warn();
         }
@@ -115,6 +119,9 @@ impl Job {
         let progress = Progress::start("exporting", || walk::measure(top));
         walk::copy(top, &progress, &mut folder)?;
         progress.end();
+        if !is_new {
+            folder.leave_top_alone();
+        }
         let sync = || syncfs(&handle).map_err(io::Error::from).context(self.unwritable());
         let omissions = folder.finish(|| {
             let Some(mark) = &mark else { return Ok(()) };
@@ -140,6 +147,8 @@ struct Admission {
     folder: Folder,
     is_root: bool,
     owner: Option<Owner>,
+    /// Of a PATH that exists. To give that away could lock its users out of what it held before.
+    top_owner: Option<Owner>,
 }
 
 impl Sink for Admission {
@@ -152,7 +161,8 @@ impl Sink for Admission {
                 entry.name
             )));
         }
-        entry.attributes.owner = self.owner.unwrap_or(entry.attributes.owner);
+        let kept = self.top_owner.filter(|_| entry.name.is_top());
+        entry.attributes.owner = self.owner.or(kept).unwrap_or(entry.attributes.owner);
         self.folder.add(entry, data)
     }
 }

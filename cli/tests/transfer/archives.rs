@@ -48,7 +48,7 @@ fn damaged_and_wiped_headers_are_noticed() {
         refused(&sandbox, &bad, "is damaged");
     }
     refused(&sandbox, &good.repeat(2), "several archives");
-    refused(&sandbox, b"some text\n", "not a tar archive");
+    refused(&sandbox, b"some text\n", "bad.tar: it is not a tar archive");
     refused(&sandbox, &b"some text\n".repeat(200), "not a tar archive");
     assert_eq!(sandbox.listing(), "");
 }
@@ -66,6 +66,7 @@ fn nonsense_in_extended_headers_is_named() {
         (records(&[("uid", "4294967296")]), "its uid is out of range"),
         (records(&[("path", "a\0b")]), "zero byte"),
         (records(&[("path", &"n".repeat(256))]), "too long"),
+        (records(&[("SCHILY.xattr.user.big", &"x".repeat(70_000))]), "user.big of 70000 bytes"),
         (map("8,4"), "map of holes"),
         (map("4,2,0,2"), "map of holes"),
         (map("0,3"), "map of holes"),
@@ -75,6 +76,7 @@ fn nonsense_in_extended_headers_is_named() {
         refused(&sandbox, &archive(&entries), cause);
     }
     refused(&sandbox, &archive(&[(EntryType::new(b'M'), "f", "rest")]), "type M");
+    refused(&sandbox, &archive(&[(EntryType::Symlink, "l", "")]), "l: it is a symlink to nothing");
     assert_eq!(sandbox.listing(), "");
 }
 
@@ -101,4 +103,23 @@ fn what_the_volume_cannot_hold_gets_one_warning() {
         [(XHeader, "x", &*acl), (Regular, "a\x1b", ""), (XHeader, "x", &acl), (Regular, "b", "")];
     fs::write(sandbox.work.join("a.tar"), archive(&entries)).unwrap();
     sandbox.faasfs(&["import", "a.tar"]).fails(0, "a\\u{1b} and 1 more");
+}
+
+#[test]
+fn an_incremental_archive_deletes_nothing_and_says_so() {
+    let sandbox = Sandbox::new();
+    sandbox.run("mkdir $M/d; touch $M/d/old").succeeds();
+    fs::write(sandbox.work.join("a.tar"), archive(&[(EntryType::new(b'D'), "d", "")])).unwrap();
+    sandbox.faasfs(&["import", "a.tar"]).fails(0, "incremental, but nothing was deleted from: d");
+    assert_eq!(sandbox.run("ls $M/d").succeeds(), "old\n");
+}
+
+#[test]
+fn a_folder_that_exists_keeps_its_owner() {
+    let sandbox = Sandbox::unprivileged();
+    let theirs = records(&[("uid", "4321")]);
+    let entries = [(XHeader, "x", &*theirs), (EntryType::Directory, "./", "")];
+    fs::write(sandbox.work.join("a.tar"), archive(&entries)).unwrap();
+    sandbox.shell("faasfs import a.tar; faasfs import a.tar new").succeeds();
+    assert_eq!(sandbox.run("test -O $M; stat -c %u $M/new").succeeds(), "4321\n");
 }

@@ -20,6 +20,7 @@ fn nothing_is_overwritten() {
         ("link", "it exists"),
         ("missing/copy", "missing: No such file"),
         ("a.tar.gz", "does not compress"),
+        ("a.ZST", "does not compress"),
     ] {
         sandbox.faasfs(&["export", destination]).fails(125, cause);
     }
@@ -58,6 +59,9 @@ fn a_failure_leaves_nothing_or_a_mark() {
         sandbox.faasfs(&["export", destination]).fails(125, "faasfs: ");
     }
     assert_eq!(sandbox.shell("echo *; test -f empty/*.incomplete").succeeds(), "empty\n");
+    sandbox.faasfs(&["import", "--volume", "b", "empty"]).fails(125, "an unfinished export");
+    let killed = "mkdir faasfs-export-0.incomplete; cd faasfs-*; faasfs import --volume b .";
+    sandbox.shell(killed).fails(125, "an unfinished export");
 }
 
 #[test]
@@ -114,4 +118,19 @@ fn a_misspelt_store_or_volume_is_no_empty_backup() {
     sandbox.faasfs(&["export", "--volume", "typo", "a.tar"]).fails(125, "no volume \"typo\"");
     sandbox.faasfs(&["export", "--store", "typo", "a.tar"]).fails(125, "there is no store");
     assert_eq!(sandbox.shell("ls").succeeds(), "");
+}
+
+#[test]
+fn a_private_folder_stays_private_and_a_drop_box_takes_an_export() {
+    let sandbox = Sandbox::unprivileged();
+    sandbox.run("touch $M/f; mkdir -m 700 private; mkdir -m 300 box").succeeds();
+    let script = "faasfs export private; faasfs export box/a.tar; faasfs export box/b.tar/
+        chmod 700 box; stat -c %a private; ls -p private box";
+    let expected = "700\nbox:\na.tar\nb.tar/\n\nprivate:\nf\n";
+    assert_eq!(sandbox.shell(script).succeeds(), expected);
+}
+
+#[test]
+fn a_store_is_not_imported_into_itself() {
+    Sandbox::new().faasfs(&["import", "--store", "store", "."]).fails(125, "it holds the store");
 }

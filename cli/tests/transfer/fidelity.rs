@@ -43,9 +43,10 @@ fn a_tree_survives_every_route() {
     let script = "faasfs import tree; faasfs export direct
         faasfs export all.tar; faasfs import --volume file all.tar; faasfs export --volume file file
         faasfs export - | faasfs import --store ../other - deep/er
-        mkdir piped; cd piped; faasfs export --store ../../other . deep/er";
+        faasfs export --store ../other piped deep/er
+        mkdir in-place; cd in-place; faasfs export --store ../../other . deep";
     sandbox.shell(script).succeeds();
-    for copy in ["direct", "file", "piped"] {
+    for copy in ["direct", "file", "piped", "in-place/er"] {
         assert_same(&expected, &describe(&sandbox.work.join(copy)));
     }
 }
@@ -76,7 +77,10 @@ fn import_reads_what_gnu_tar_writes() {
         let script = format!(
             "tar -cSC tree {options} . | faasfs import - {number}; faasfs export {number} {number}"
         );
-        sandbox.shell(&script).succeeds();
+        match options.contains(" -g ") {
+            true => sandbox.shell(&script).fails(0, "the archive is incremental"),
+            false => sandbox.shell(&script).succeeds(),
+        };
         assert_same(&expected, &describe(&sandbox.work.join(number.to_string())));
     }
 }

@@ -7,11 +7,13 @@ use std::thread::{self, JoinHandle};
 use super::BLOCK_BYTES;
 use super::input::has_valid_checksum;
 
-const PROGRAMS: [(&[u8], &str); 4] = [
+const PROGRAMS: [(&[u8], &str); 5] = [
     (b"\x1f\x8b", "gzip"),
     (b"BZh", "bzip2"),
     (b"\xfd7zXZ\0", "xz"),
     (b"\x28\xb5\x2f\xfd", "zstd"),
+    // pzstd starts with a frame that zstd skips.
+    (b"\x50\x2a\x4d\x18", "zstd"),
 ];
 
 pub fn if_compressed(mut input: impl Read + Send + 'static) -> io::Result<Box<dyn Read>> {

@@ -92,6 +92,11 @@ pub fn number<T: FromStr>(digits: &[u8]) -> Option<T> {
 /// Seconds as a decimal fraction. Digits beyond nanoseconds are dropped.
 pub fn parse_time(text: &[u8]) -> Option<TimeSpec> {
     let text = str::from_utf8(text).ok()?;
+    if text.contains('e') {
+        // Python writes a time near 1970 as it prints any small float.
+        let seconds = text.parse::<f64>().ok().filter(|seconds| seconds.is_finite())?;
+        return parse_time(format!("{seconds:.9}").as_bytes());
+    }
     let (whole, fraction) = text.split_once('.').unwrap_or((text, ""));
     if !fraction.bytes().all(|byte| byte.is_ascii_digit()) {
         return None;
@@ -131,6 +136,9 @@ mod tests {
             assert_eq!(format_time(TimeSpec::new(seconds, nanos)), text);
         }
         assert_eq!(parse_time(b"7.1234567899"), Some(TimeSpec::new(7, 123_456_789)));
-        assert_eq!(parse_time(b"7.-1"), None);
+        assert_eq!(parse_time(b"1.5e-05"), Some(TimeSpec::new(0, 15_000)));
+        for nonsense in ["7.-1", "1e999", "1e99", "never"] {
+            assert_eq!(parse_time(nonsense.as_bytes()), None);
+        }
     }
 }

@@ -17,22 +17,26 @@ use crate::transfer::omissions::Omissions;
 const MAX_EXTENSION_BYTES: u64 = 64 << 20;
 /// Headers for the whole archive apply to each entry anew, so they must stay small.
 const MAX_GLOBAL_BYTES: u64 = 64 << 10;
-const UNREADABLE: &str = "cannot read the archive";
 
-pub fn read(input: impl Read + Send + 'static, sink: &mut dyn Sink) -> Result<Omissions, Failure> {
-    let input = decompress::if_compressed(input).context(UNREADABLE)?;
+/// `unreadable` starts the message if the fault is the archive's.
+pub fn read(
+    input: impl Read + Send + 'static,
+    unreadable: &str,
+    sink: &mut dyn Sink,
+) -> Result<Omissions, Failure> {
+    let input = decompress::if_compressed(input).context(unreadable)?;
     let mut reader = Reader {
         input: Input::new(input),
         global: Records::default(),
         global_bytes: 0,
         omissions: Omissions::default(),
     };
-    while let Some((entry, length)) = reader.next_entry().context(UNREADABLE)? {
+    while let Some((entry, length)) = reader.next_entry().context(unreadable)? {
         let end = reader.input.offset.saturating_add(length);
         sink.add(entry, &mut reader.input.by_ref().take(length))?;
-        reader.input.skip(end - reader.input.offset).context(UNREADABLE)?;
+        reader.input.skip(end - reader.input.offset).context(unreadable)?;
     }
-    reader.input.check_end().context(UNREADABLE)?;
+    reader.input.check_end().context(unreadable)?;
     Ok(reader.omissions)
 }
 
@@ -115,6 +119,9 @@ impl Reader {
             }
             (b'S', Some(gnu)) => sparse::from_gnu_header(gnu, &mut self.input)?,
             (b'1', _) => Kind::HardLink(Name::parse(link).map_err(io::Error::other)?),
+            (b'2', _) if link.is_empty() => {
+                return Err(io::Error::other("it is a symlink to nothing"));
+            }
             (b'2', _) => Kind::Symlink(link.into()),
             (b'3', _) => node(SFlag::S_IFCHR)?,
             (b'4', _) => node(SFlag::S_IFBLK)?,
@@ -130,6 +137,9 @@ impl Reader {
         }
         if records.iter().any(|(key, _)| key.starts_with(b"SCHILY.acl.")) {
             self.omissions.note("access control lists were left out", &name);
+        }
+        if type_flag == b'D' || records.get("GNU.dumpdir").is_some() {
+            self.omissions.note("the archive is incremental, but nothing was deleted from", &name);
         }
         let attributes = self.attributes(header, records)?;
         Ok((Entry { name, kind, attributes }, length))
