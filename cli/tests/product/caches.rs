@@ -184,3 +184,16 @@ fn random_look_ups_in_a_wide_directory_are_answered_from_its_listing() {
     let cost = sandbox.cost(|| sandbox.run_with(&["--cache-size", "64M"], look_up).succeeds());
     assert!(cost.round_trips < 1500, "{cost:?}");
 }
+
+#[test]
+fn closed_files_cost_nothing_when_a_large_commit_empties_the_cache() {
+    let sandbox = Sandbox::new();
+    let mut warm = sandbox.puppet();
+    let each = |step: &dyn Fn(u32) -> String| (0..300).map(step).collect::<String>();
+    warm.does(&format!("begin; {} put f old; commit", each(&|n| format!("put {n} old; "))));
+    warm.does("open %f f r");
+    sandbox.run("cd $M; printf new | tee f 7; seq -f more-%g 9000 | xargs touch").succeeds();
+    let cost = sandbox.cost(|| warm.does("begin"));
+    assert!(cost.round_trips < 10, "{cost:?}");
+    warm.does("get %f => new; get 7 => new; get 8 => old; commit");
+}

@@ -132,7 +132,11 @@ impl Fs<'_> {
 
     pub(super) fn refresh(&mut self) -> CallResult<()> {
         for ino in self.outdated.keys().copied().collect::<Vec<_>>() {
-            let outdated = self.outdated[&ino].clone();
+            // A file that has been closed is not worth a round trip.
+            if !self.tree.is_at_hand(ino) {
+                self.free_parked(ino)?;
+            }
+            let Some(outdated) = self.outdated.get(&ino).cloned() else { continue };
             match self.refresh_file(ino, &outdated) {
                 Err(Fault::Errno(Errno::ESTALE)) => {
                     self.retire_lock_holders(ino, outdated.was_undone);

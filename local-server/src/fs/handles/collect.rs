@@ -53,19 +53,24 @@ impl Fs<'_> {
 
     /// After a name of `ino` has gone. A scratch file's bytes then need never leave the buffer.
     pub(in crate::fs) fn note_unlinked(&mut self, ino: Ino) -> Result<(), Error> {
-        let session = self.shared.session;
-        if let Some(file) = self.handles.file_of(ino).filter(|_| self.is_deleted(ino)) {
-            for id in
-                (0..libc::O_ACCMODE as u32).filter_map(|access| session.file(file).spare(access))
-            {
-                if self.handles.by_id.get(&id).is_some_and(|handle| handle.ino == ino)
-                    && session.description(id).revoke()
-                {
-                    self.free_handle(id)?;
-                }
-            }
+        if self.is_deleted(ino) {
+            self.free_parked(ino)?;
         }
         self.forget_if_orphaned(ino);
+        Ok(())
+    }
+
+    pub(in crate::fs) fn free_parked(&mut self, ino: Ino) -> Result<(), Error> {
+        let session = self.shared.session;
+        let Some(file) = self.handles.file_of(ino) else { return Ok(()) };
+        for id in (0..libc::O_ACCMODE as u32).filter_map(|access| session.file(file).spare(access))
+        {
+            if self.handles.by_id.get(&id).is_some_and(|handle| handle.ino == ino)
+                && session.description(id).revoke()
+            {
+                self.free_handle(id)?;
+            }
+        }
         Ok(())
     }
 
