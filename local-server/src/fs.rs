@@ -302,7 +302,7 @@ impl<'a> Fs<'a> {
             if self.handles.are_due_for_collection() {
                 self.collect_handles()?;
             }
-            self.tree.snapshot.trim();
+            self.tree.snapshot.trim(|ino| self.handles.opened.contains_key(&ino));
             self.watch_lease()
         };
         match tidy() {

@@ -197,3 +197,42 @@ fn closed_files_cost_nothing_when_a_large_commit_empties_the_cache() {
     assert!(cost.round_trips < 10, "{cost:?}");
     warm.does("get %f => new; get 7 => new; get 8 => old; commit");
 }
+
+#[test]
+fn small_files_that_were_listed_first_are_read_in_few_round_trips() {
+    let sandbox = Sandbox::new();
+    let make = "cd $M; mkdir flat tree tree/{1..50}
+        for n in {1..1000}; do for f in flat/{$n,b$n} tree/$((n % 50 + 1))/$n; do echo $n > $f; done; done";
+    sandbox.run(make).succeeds();
+    for (folder, files) in [("flat", 2000), ("tree", 1000)] {
+        let read =
+            format!("cd $M; all=$(find {folder} -type f); echo $(($(cat $all | paste -sd+)))");
+        let sum = format!("{}\n", 500_500 * files / 1000);
+        let cost = sandbox.cost(|| assert_eq!(sandbox.run(&read).succeeds(), sum));
+        assert!(cost.round_trips < files / 8, "{folder}: {cost:?}");
+    }
+}
+
+#[test]
+fn a_neighbours_arrival_hides_no_write() {
+    let sandbox = Sandbox::new();
+    sandbox.run("cd $M; for name in {a..j}; do printf old > $name; done").succeeds();
+    let mut reader = sandbox.puppet();
+    reader.does("begin; ls .; open %h h w; pwrite %h 0 N; put i new; rm j");
+    for name in 'a'..='g' {
+        reader.does(&format!("get {name} => old"));
+    }
+    let own = "get %h => Nld; get i => new; find j => !ENOENT";
+    reader.does(own).does("commit").does(own);
+}
+
+#[test]
+fn more_small_files_than_the_cache_holds_are_still_read_in_few_round_trips() {
+    let sandbox = Sandbox::new();
+    let make = "cd $M; for n in {1..200}; do mkdir $n; seq 100 | split -l 1 - $n/; done";
+    sandbox.run(make).succeeds();
+    let read = "cd $M; grep -rh . | wc -l";
+    let run = || assert_eq!(sandbox.run_with(&["--cache-size", "8M"], read).succeeds(), "20000\n");
+    let cost = sandbox.cost(run);
+    assert!(cost.round_trips < 1000, "{cost:?}");
+}

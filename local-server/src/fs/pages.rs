@@ -31,7 +31,10 @@ struct Resident {
 pub struct Residents {
     keys: FxHashMap<Ino, FileKey>,
     by_key: FxHashMap<FileKey, Resident>,
+    /// Used first, so that scratch files keep to the same frames.
     free_keys: Vec<FileKey>,
+    /// Other keys are handed out in turn.
+    last_key: u32,
     /// For each set, the way that eviction looks at next.
     hands: Vec<u8>,
     /// Under the lazy policy, the blocks of each file that were cached until others changed them.
@@ -44,8 +47,17 @@ impl Residents {
     }
 
     fn admit(&mut self, ino: Ino) -> (FileKey, &mut Resident) {
-        let unused = FileKey(self.by_key.len() as u32 + 1);
-        let key = *self.keys.entry(ino).or_insert_with(|| self.free_keys.pop().unwrap_or(unused));
+        let key = *self.keys.entry(ino).or_insert_with(|| {
+            self.free_keys.pop().unwrap_or_else(|| {
+                loop {
+                    // The largest cache has fewer frames than there are keys.
+                    self.last_key = self.last_key % (FileKey::LIMIT - 1) + 1;
+                    if !self.by_key.contains_key(&FileKey(self.last_key)) {
+                        break FileKey(self.last_key);
+                    }
+                }
+            })
+        });
         (key, self.by_key.entry(key).or_insert(Resident { ino, frames: 0, is_open: false }))
     }
 
@@ -166,7 +178,10 @@ impl Fs<'_> {
             way = (way + 1) % Cache::WAYS;
         }
         self.residents.hands[set] = ((way + 1) % Cache::WAYS) as u8;
+        // A key picks the set. If the next file got the victim's, all would crowd into this one.
+        let free_keys = self.residents.free_keys.len();
         self.evict_frame(frames[way]);
+        self.residents.free_keys.truncate(free_keys);
         frames[way]
     }
 
@@ -229,5 +244,19 @@ impl Fs<'_> {
             self.tree.snapshot.tally.blocks_read += 1;
             self.tree.observe_bytes(resident.ino, start..start + BLOCK_BYTES);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keys_start_over_without_zero_or_one_that_is_taken() {
+        let mut residents = Residents::default();
+        assert_eq!(residents.pin(Ino(10)), FileKey(1));
+        residents.last_key = FileKey::LIMIT - 2;
+        assert_eq!(residents.pin(Ino(11)), FileKey(FileKey::LIMIT - 1));
+        assert_eq!(residents.pin(Ino(12)), FileKey(2));
     }
 }

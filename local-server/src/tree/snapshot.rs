@@ -55,9 +55,17 @@ struct Directory {
     names: BTreeMap<Name, Option<Ino>>,
     listed: Option<Span>,
     misses: u64,
+    /// The first names, whose small files have been brought once.
+    inlined: Option<Span>,
+    content_misses: u64,
 }
 
 impl Directory {
+    /// `None` once all have been brought.
+    fn inlined_through(&self) -> Option<Name> {
+        self.inlined.as_ref().map_or(Some(Name::default()), |span| span.through.clone())
+    }
+
     fn cached(&self, name: &[u8]) -> Option<Option<Ino>> {
         let absent = || self.listed.as_ref().is_some_and(|span| span.covers(name)).then_some(None);
         self.names.get(name).copied().or_else(absent)
@@ -121,15 +129,20 @@ impl Snapshot {
         }
     }
 
-    /// Call between operations, which count on what they fetched staying put.
-    pub fn trim(&mut self) {
+    /// Call between operations, which count on what they fetched staying put. Open files stay,
+    /// since even to close one takes its inode.
+    pub fn trim(&mut self, is_open: impl Fn(Ino) -> bool) {
         if self.cached_bytes > self.limit_bytes {
-            self.clear();
+            self.keep_only(is_open);
         }
     }
 
     fn clear(&mut self) {
-        self.inodes.clear();
+        self.keep_only(|_| false);
+    }
+
+    fn keep_only(&mut self, is_kept: impl Fn(Ino) -> bool) {
+        self.inodes.retain(|ino, _| is_kept(*ino));
         self.directories.clear();
         self.cached_bytes = 0;
     }
@@ -207,17 +220,35 @@ impl Snapshot {
         })
     }
 
-    /// Lists a page once single look-ups have cost as much, which at worst doubles the cost.
     fn listing_worth_fetching(&mut self, directory: Ino) -> Result<Option<Name>, Error> {
         let entries = self.inode(directory)?.map_or(0, |inode| inode.size);
         let cached = self.directories.entry(directory).or_default();
         cached.misses += 1;
-        let fits = entries * ENTRY_BYTES <= self.limit_bytes as u64;
-        if !fits || cached.misses * ENTRIES_PER_LOOKUP < entries.min(LIST_PAGE_ENTRIES.into()) {
+        if !is_page_due(cached.misses, entries, self.limit_bytes) {
             return Ok(None);
         }
         cached.misses = 0;
         Ok(Some(cached.listed.as_ref().and_then(|span| span.through.clone()).unwrap_or_default()))
+    }
+
+    /// Before a read of a file's start. If the file is small and its directory was listed without
+    /// contents, its neighbours may be next.
+    pub fn expect_neighbours(&mut self, ino: Ino) -> Result<(), Error> {
+        let small = self.inodes.get(&ino).filter(|file| file.size <= INLINE_FILE_BYTES.into());
+        let parent = small.and_then(|file| self.inodes.get(&Ino(file.first_parent)));
+        let Some((directory, entries @ 2..)) = parent.map(|it| (Ino(it.ino), it.size)) else {
+            return Ok(());
+        };
+        let cached = self.directories.entry(directory).or_default();
+        cached.content_misses += 1;
+        if self.small_files_fetched >= READS_BEFORE_INLINING
+            && is_page_due(cached.content_misses, entries, self.limit_bytes)
+            && let Some(after) = cached.inlined_through()
+        {
+            cached.content_misses = 0;
+            self.fetch_page(directory, &after)?;
+        }
+        Ok(())
     }
 
     pub(super) fn next_entry(
@@ -244,6 +275,16 @@ impl Snapshot {
     }
 
     fn list(&mut self, directory: Ino, after: &[u8]) -> Result<(), Error> {
+        let through = self.fetch_page(directory, after)?;
+        let listed = &mut self.directories.entry(directory).or_default().listed;
+        let joined = listed.take().filter(|span| span.through.as_deref() == Some(after));
+        *listed =
+            Some(Span { after: joined.map_or_else(|| after.into(), |span| span.after), through });
+        Ok(())
+    }
+
+    /// Returns the last name, unless the directory ends with it.
+    fn fetch_page(&mut self, directory: Ino, after: &[u8]) -> Result<Option<Name>, Error> {
         let wants_content = self.small_files_fetched >= READS_BEFORE_INLINING;
         let request = wire::ListRequest {
             snapshot: Some(self.id.clone()),
@@ -262,10 +303,17 @@ impl Snapshot {
         for entry in reply.entries {
             self.remember_name(directory, &entry.name.clone(), Some(entry));
         }
-        let listed = &mut self.directories.entry(directory).or_default().listed;
-        let joined = listed.take().filter(|span| span.through.as_deref() == Some(after));
-        *listed =
-            Some(Span { after: joined.map_or_else(|| after.into(), |span| span.after), through });
-        Ok(())
+        let cached = self.directories.entry(directory).or_default();
+        if wants_content && cached.inlined_through().is_some_and(|last| *after <= *last) {
+            cached.inlined = Some(Span { after: Name::default(), through: through.clone() });
+        }
+        Ok(through)
     }
+}
+
+/// Whether single requests have cost as much as a page would, of a directory that fits the cache.
+/// Waiting for that at worst doubles the cost.
+fn is_page_due(misses: u64, entries: u64, limit_bytes: usize) -> bool {
+    entries * ENTRY_BYTES <= limit_bytes as u64
+        && misses * ENTRIES_PER_LOOKUP >= entries.min(LIST_PAGE_ENTRIES.into())
 }

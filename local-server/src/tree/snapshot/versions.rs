@@ -152,6 +152,7 @@ impl Snapshot {
     ) {
         let mut directory = Directory {
             listed: Some(Span { after: Name::default(), through: None }),
+            inlined: Some(Span { after: Name::default(), through: None }),
             ..Directory::default()
         };
         directory.names.extend(names.map(|(name, ino)| (name.clone(), ino)));
