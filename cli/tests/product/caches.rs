@@ -236,3 +236,14 @@ fn more_small_files_than_the_cache_holds_are_still_read_in_few_round_trips() {
     let cost = sandbox.cost(run);
     assert!(cost.round_trips < 1000, "{cost:?}");
 }
+
+#[test]
+fn a_file_that_is_read_from_its_end_is_fetched_in_runs() {
+    let sandbox = Sandbox::new();
+    sandbox.run("seq 1000000 > $M/f").succeeds();
+    for size in ["256K", "64M"] {
+        let read = "tac $M/f | cmp - <(seq 1000000 | tac)";
+        let cost = sandbox.cost(|| sandbox.run_with(&["--cache-size", size], read).succeeds());
+        assert!(cost.round_trips < if size == "64M" { 20 } else { 400 }, "{size}: {cost:?}");
+    }
+}

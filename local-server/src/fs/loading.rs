@@ -14,9 +14,10 @@ const FIRST_READAHEAD_BLOCKS: u64 = 16;
 const RUNS_IN_FLIGHT: usize = 3;
 const MAX_READ_BLOCKS: u64 = MAX_READ_BYTES / BLOCK_BYTES;
 
-/// Fetches more each time that a miss comes right after the last fetch.
+/// Fetches more each time that a miss comes right after the last fetch, or right before it.
 #[derive(Default)]
 pub struct Readahead {
+    first_block: u64,
     next_block: u64,
     blocks: u64,
 }
@@ -46,6 +47,9 @@ impl Fs<'_> {
                     }
                     None => {
                         let needed = (within + into.len()).div_ceil(PAGE_BYTES) as u64;
+                        if self.load_backwards(ino, block, needed)? {
+                            continue;
+                        }
                         let loaded = self.load(ino, block, needed)?;
                         let len = into.len().min(loaded.len() - within);
                         into[..len].copy_from_slice(&loaded[within..within + len]);
@@ -58,20 +62,37 @@ impl Fs<'_> {
         Ok(())
     }
 
+    /// More than a part of the cache would push itself out before it is read.
+    fn longest_run(&self) -> u64 {
+        MAX_READ_BLOCKS.min(self.shared.cache.frame_count() as u64 / 4)
+    }
+
+    /// Whether the file is being read from its end, so that a run before `block` was cached.
+    fn load_backwards(&mut self, ino: Ino, block: u64, needed: u64) -> CallResult<bool> {
+        let last = &self.handles.opened.get(&ino).ok_or(Errno::EBADF)?.readahead;
+        let end = last.first_block;
+        if block >= end || block + needed.max(FIRST_READAHEAD_BLOCKS) < end {
+            return Ok(false);
+        }
+        let lowest = end.saturating_sub((last.blocks * 4).min(self.longest_run()));
+        let uncached = (lowest..block).rev().take_while(|it| self.cached_frame(ino, *it).is_none());
+        let Some(first) = uncached.last() else { return Ok(false) };
+        self.load(ino, first, end - first).map(|_| true)
+    }
+
     /// Caches and returns a run of uncached blocks that starts at `first`.
     fn load(&mut self, ino: Ino, first: u64, needed: u64) -> CallResult<Vec<u8>> {
         let file_blocks = self.tree.peek(ino)?.size.div_ceil(BLOCK_BYTES);
         let readahead = &self.handles.opened.get(&ino).ok_or(Errno::EBADF)?.readahead;
         let ahead = if readahead.next_block == first { readahead.blocks * 4 } else { 0 };
-        // More than a part of the cache would push itself out before it is read.
-        let most = MAX_READ_BLOCKS.min(self.shared.cache.frame_count() as u64 / 4);
+        let most = self.longest_run();
         let blocks = ahead.max(FIRST_READAHEAD_BLOCKS).max(needed).min(most);
         let limit = (first + blocks).min(file_blocks).max(first + 1);
         let end = (first + 1..limit)
             .find(|block| self.cached_frame(ino, *block).is_some())
             .unwrap_or(limit);
         self.handles.opened.entry(ino).or_default().readahead =
-            Readahead { next_block: end, blocks };
+            Readahead { first_block: first, next_block: end, blocks };
 
         let start = first * BLOCK_BYTES;
         let mut bytes = vec![0; (end - first) as usize * PAGE_BYTES];
