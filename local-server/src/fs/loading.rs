@@ -106,17 +106,7 @@ impl Fs<'_> {
             if first == 0 && self.tree.changed(ino).is_none() {
                 self.tree.snapshot.expect_neighbours(ino)?;
             }
-            match self.tree.snapshot.arrived.iter().find(|(file, _)| *file == ino) {
-                Some((_, content)) if (lowest.start, highest.end) == (0, content.len() as u64) => {
-                    bytes[..content.len()].copy_from_slice(content);
-                }
-                _ => self.tree.snapshot.read_into(
-                    ino,
-                    lowest.start..highest.end,
-                    start,
-                    &mut bytes,
-                )?,
-            }
+            self.tree.snapshot.read_into(ino, lowest.start..highest.end, start, &mut bytes)?;
         }
         self.tree.overlay(ino, start, &mut bytes)?;
         self.install(ino, first, &bytes);

@@ -49,16 +49,11 @@ impl Fs<'_> {
         self.message = Some(Message { inbox: directory, name: name.into(), ino });
         let action = "copy the message to the temporary folder (TMPDIR)";
         let mut copy = tempfile::tempfile().when_trying_to(action)?;
-        let arrived = self.tree.snapshot.arrived.iter().find(|(file, _)| *file == ino);
-        if let Some((_, content)) = arrived {
-            copy.write_all(content).when_trying_to(action)?;
-        } else {
-            for start in (0..inode.size).step_by(MAX_READ_BYTES as usize) {
-                let end = inode.size.min(start + MAX_READ_BYTES);
-                let mut bytes = vec![0; (end - start) as usize];
-                self.tree.snapshot.read_into(ino, start..end, start, &mut bytes)?;
-                copy.write_all(&bytes).when_trying_to(action)?;
-            }
+        for start in (0..inode.size).step_by(MAX_READ_BYTES as usize) {
+            let end = inode.size.min(start + MAX_READ_BYTES);
+            let mut bytes = vec![0; (end - start) as usize];
+            self.tree.snapshot.read_into(ino, start..end, start, &mut bytes)?;
+            copy.write_all(&bytes).when_trying_to(action)?;
         }
         self.take_arrivals();
         copy.rewind().when_trying_to(action)?;

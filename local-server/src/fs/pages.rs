@@ -47,18 +47,24 @@ impl Residents {
     }
 
     fn admit(&mut self, ino: Ino) -> (FileKey, &mut Resident) {
-        let key = *self.keys.entry(ino).or_insert_with(|| {
-            self.free_keys.pop().unwrap_or_else(|| {
-                loop {
-                    // The largest cache has fewer frames than there are keys.
-                    self.last_key = self.last_key % (FileKey::LIMIT - 1) + 1;
-                    if !self.by_key.contains_key(&FileKey(self.last_key)) {
-                        break FileKey(self.last_key);
-                    }
-                }
-            })
-        });
+        let key = self.key(ino).unwrap_or_else(|| self.give_key(ino));
         (key, self.by_key.entry(key).or_insert(Resident { ino, frames: 0, is_open: false }))
+    }
+
+    fn give_key(&mut self, ino: Ino) -> FileKey {
+        let key = self.free_keys.pop().unwrap_or_else(|| self.next_unused_key());
+        self.keys.insert(ino, key);
+        key
+    }
+
+    /// There is one, since the largest cache has fewer frames than there are keys.
+    fn next_unused_key(&mut self) -> FileKey {
+        loop {
+            self.last_key = self.last_key % (FileKey::LIMIT - 1) + 1;
+            if !self.by_key.contains_key(&FileKey(self.last_key)) {
+                return FileKey(self.last_key);
+            }
+        }
     }
 
     pub fn pin(&mut self, ino: Ino) -> FileKey {

@@ -91,6 +91,12 @@ impl Snapshot {
         start: u64,
         bytes: &mut [u8],
     ) -> Result<(), Error> {
+        if let Some((_, content)) = self.arrived.iter().find(|(file, _)| *file == ino)
+            && range == (0..content.len() as u64)
+        {
+            bytes[..content.len()].copy_from_slice(content);
+            return Ok(());
+        }
         self.read(ino, &[range], |_, offset, data| {
             bytes[(offset - start) as usize..][..data.len()].copy_from_slice(data)
         })
