@@ -52,17 +52,10 @@ impl Folder {
         self.directories.remove(&Name::default());
     }
 
-    /// Calls `when_filled` once only the top's own attributes remain to be set.
-    pub fn finish(
-        mut self,
-        when_filled: impl FnOnce() -> Result<(), Failure>,
-    ) -> Result<Omissions, Failure> {
-        let top = self.directories.remove_entry(&Name::default());
+    pub fn finish(mut self) -> Result<Omissions, Failure> {
         while let Some(directory) = self.directories.pop_last() {
             self.restore_directory(directory)?;
         }
-        when_filled()?;
-        top.map(|top| self.restore_directory(top)).transpose()?;
         Ok(self.omissions)
     }
 

@@ -79,7 +79,7 @@ impl Job {
             progress.end();
             omissions.warn();
         }
-        sink.folder.finish(|| Ok(()))?.warn();
+        sink.folder.finish()?.warn();
         progress::announce("committing");
         Ok(())
     }
@@ -123,11 +123,11 @@ impl Job {
             folder.leave_top_alone();
         }
         let sync = || syncfs(&handle).map_err(io::Error::from).context(self.unwritable());
-        let omissions = folder.finish(|| {
-            let Some(mark) = &mark else { return Ok(()) };
+        let omissions = folder.finish()?;
+        if let Some(mark) = &mark {
             sync()?;
-            fs::remove_file(mark).context(self.unwritable())
-        })?;
+            fs::remove_file(mark).context(self.unwritable())?;
+        }
         omissions.warn();
         progress::announce("syncing");
         sync()
